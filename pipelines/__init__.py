@@ -1,0 +1,1 @@
+"""Tables, files, the store, reports and the command line."""

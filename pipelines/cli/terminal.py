@@ -1,0 +1,54 @@
+"""What the commands share: common options, the progress bar and tables in the terminal."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Precision(StrEnum):
+    float64 = "float64"
+    float32 = "float32"
+
+
+PrecisionOption = Annotated[Precision, typer.Option(help="float32 suits TPUs and consumer GPUs.")]
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield `update(done, total)`. The bar is drawn only on a terminal."""
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns()[:-1], TimeElapsedColumn())
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task(label, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def print_table(table: "pd.DataFrame", title: str | None = None) -> None:
+    """Print a small table. Its text is never read as markup."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    from pipelines.formatting import format_cell
+
+    shown = Table(title=Text(title) if title else None, box=box.SIMPLE_HEAD, title_justify="left")
+    for name, dtype in table.dtypes.items():
+        shown.add_column(Text(str(name)), justify="right" if dtype.kind in "fiu" else "left")
+    for row in table.itertuples(index=False):
+        shown.add_row(*(Text(format_cell(cell)) for cell in row))
+    console = Console()
+    if not console.is_terminal:
+        console.width = 200  # a log has no margin to squeeze numbers into
+    console.print(shown)

@@ -1,0 +1,1 @@
+"""Pictures of trees and fits. Each function returns a matplotlib figure."""

@@ -1,0 +1,59 @@
+"""JAX settings: precision, devices and the compilation cache."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from pipelines.errors import InputError
+
+
+@contextmanager
+def computing(precision: str = "float64") -> Iterator[np.dtype]:
+    """Compute in `precision` on every core inside the block. Yields the float dtype."""
+    if precision not in ("float64", "float32"):
+        raise InputError(f"precision must be float64 or float32, not {precision!r}")
+    _use_every_core()
+    enable_x64 = getattr(jax, "enable_x64", None)
+    if enable_x64 is None:  # JAX before 0.8
+        from jax.experimental import enable_x64  # type: ignore[attr-defined,no-redef]
+    with enable_x64(precision == "float64"):  # type: ignore[misc]
+        yield np.dtype(precision)
+
+
+def core_count() -> int:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _use_every_core() -> None:
+    """Make each core a device, unless the user chose a count or JAX has already started."""
+    chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
+        with suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", core_count())
+
+
+def enable_compilation_cache() -> None:
+    """Keep compiled programs in the user's cache folder, or in `JAX_COMPILATION_CACHE_DIR`."""
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        try:
+            folder = _user_cache() / "smiletree"
+            # Whoever can write here can run code as this user.
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return  # without a home to write to, each run compiles afresh
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _user_cache() -> Path:
+    if folder := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+        return Path(folder)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

@@ -1,0 +1,205 @@
+"""The one place that runs batches: padding, chunks, layout and sharding."""
+
+from collections import deque
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, PyTree
+
+Layout = Literal["cpu", "accelerator"]
+
+_forced_layout: ContextVar[Layout | None] = ContextVar("layout", default=None)
+_recorder: ContextVar[list[tuple[Any, Any]] | None] = ContextVar("recorder", default=None)
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A computation on rows, and how it likes to be run.
+
+    Attributes:
+        function: `(row, **settings) -> result`, both pytrees. Rows must not affect each other.
+        batch_last: the function takes and returns a whole tile, with the batch as the last axis of
+            every array. Otherwise it is written for one row, and is vmapped.
+        tile: rows computed together on a CPU, few enough for their work to stay in cache.
+        chunk: the most rows that a device is given at once. It bounds memory.
+        fast_min_max: let a CPU's `min` and `max` ignore NaN. Validate the rows first.
+    """
+
+    function: Callable[..., PyTree]
+    batch_last: bool = False
+    tile: int = 64
+    chunk: int = 4096
+    fast_min_max: bool = False
+
+
+@contextmanager
+def use_layout(layout: Layout | None) -> Iterator[None]:
+    """Force the `cpu` or `accelerator` layout on any back end. None chooses by the back end."""
+    if layout not in (None, "cpu", "accelerator"):
+        raise ValueError(f"layout must be 'cpu' or 'accelerator', not {layout!r}")
+    token = _forced_layout.set(layout or _forced_layout.get())
+    try:
+        yield
+    finally:
+        _forced_layout.reset(token)
+
+
+def current_layout() -> Layout:
+    """The layout in force."""
+    return _forced_layout.get() or ("cpu" if jax.default_backend() == "cpu" else "accelerator")
+
+
+@contextmanager
+def record_programs() -> Iterator[list[tuple[Any, Any]]]:
+    """Collect `(function, arguments)` of each batch run inside, to lower it for other devices."""
+    programs: list[tuple[Any, Any]] = []
+    token = _recorder.set(programs)
+    try:
+        yield programs
+    finally:
+        _recorder.reset(token)
+
+
+def run_batch(
+    kernel: Kernel,
+    rows: PyTree,
+    *,
+    settings: Mapping[str, Hashable] | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> PyTree:
+    """Apply a kernel to every row, on every local device, and return NumPy arrays.
+
+    Args:
+        rows: a pytree of arrays whose first axis is the batch. So is the result.
+        settings: static keyword arguments of the kernel, such as step counts.
+        progress: called with the number of rows in each finished chunk.
+
+    On a CPU a kernel compiles once for any number of rows: chunks have one shape, and a loop
+    visits only the tiles that hold rows. An accelerator takes each chunk whole, in a few sizes.
+    """
+    rows = jax.tree.map(np.asarray, rows)
+    count = len(jax.tree.leaves(rows)[0])
+    devices = tuple(jax.local_devices())
+    tile, tiles = _shape(kernel, -(-count // len(devices)))
+    static = tuple(sorted((settings or {}).items()))
+    if count == 0:
+        return _no_rows(_on_tile(kernel, static), rows)
+    program = _compile(kernel, static, devices)
+    size = tile * tiles * len(devices)
+    pending: deque[tuple[int, int, PyTree]] = deque()
+    results = None
+
+    def collect() -> None:
+        nonlocal results
+        first, length, computed = pending.popleft()
+        if results is None:
+            results = jax.tree.map(lambda x: np.empty((count, *x.shape[3:]), x.dtype), computed)
+        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(computed), strict=True):
+            dealt = np.asarray(part)[:, : -(-length // (tile * len(devices)))].swapaxes(0, 1)
+            whole[first : first + length] = dealt.reshape(-1, *part.shape[3:])[:length]
+        if progress is not None:
+            progress(length)
+
+    for first in range(0, count, size):
+        length = min(size, count - first)
+        deal = partial(_deal, first=first, length=length, shape=(len(devices), tiles, tile))
+        used = -(-length // tile)
+        live = (used - np.arange(len(devices), dtype=np.int32) - 1) // len(devices) + 1
+        arguments = (jax.tree.map(deal, rows), live)
+        if first == 0 and (recorder := _recorder.get()) is not None:
+            recorder.append((_on_device(kernel, static), jax.tree.map(lambda x: x[:1], arguments)))
+        pending.append((first, length, program(*arguments)))
+        # The host prepares one chunk while the devices compute another.
+        if len(pending) > 1:
+            collect()
+    collect()
+    return results
+
+
+def _shape(kernel: Kernel, rows_per_device: int) -> tuple[int, int]:
+    """Rows in a tile, and tiles in a device's chunk."""
+    if current_layout() == "cpu":
+        return kernel.tile, max(kernel.chunk // kernel.tile, 1)
+    bucket = 128
+    while bucket < rows_per_device:
+        bucket *= 8
+    return min(bucket, kernel.chunk), 1
+
+
+def _deal(column: np.ndarray, first: int, length: int, shape: tuple[int, int, int]) -> np.ndarray:
+    """Deal tiles of rows to the devices in turn, so that a small batch still uses them all."""
+    devices, tiles, tile = shape
+    rounds = -(-length // (tile * devices))
+    part = column[first : first + length]
+    if missing := rounds * tile * devices - length:
+        # Copies of a real row keep the padding as easy to solve as the data.
+        part = np.concatenate([part, np.repeat(part[-1:], missing, axis=0)])
+    dealt = np.zeros((devices, tiles, tile, *column.shape[1:]), column.dtype)
+    dealt[:, :rounds] = part.reshape(rounds, devices, tile, *column.shape[1:]).swapaxes(0, 1)
+    return dealt
+
+
+def _on_tile(kernel: Kernel, static: tuple) -> Callable[[PyTree], PyTree]:
+    function = partial(kernel.function, **dict(static))
+    if not kernel.batch_last:
+        return jax.vmap(function)
+
+    def transposed(rows: PyTree) -> PyTree:
+        result = function(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), rows))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
+
+    return transposed
+
+
+def _on_device(kernel: Kernel, static: tuple) -> Callable[[PyTree, Array], PyTree]:
+    def run(rows: PyTree, live: Array) -> PyTree:
+        on_tile = jax.jit(_on_tile(kernel, static))  # traced once, for its shapes and for the loop
+
+        def tile_at(index: Any) -> PyTree:
+            return jax.tree.map(lambda x: x[0, index], rows)
+
+        def fill(index: Array, results: PyTree) -> PyTree:
+            return jax.tree.map(
+                lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, index, 0),
+                results,
+                on_tile(tile_at(index)),
+            )
+
+        tiles = jax.tree.leaves(rows)[0].shape[1]
+        shapes = on_tile.eval_shape(tile_at(0))
+        empty = jax.tree.map(lambda x: jnp.zeros((tiles, *x.shape), x.dtype), shapes)
+        return jax.tree.map(lambda x: x[None], jax.lax.fori_loop(0, live[0], fill, empty))
+
+    run.__name__ = getattr(kernel.function, "__name__", "kernel")
+    return run
+
+
+@lru_cache(maxsize=256)
+def _compile(kernel: Kernel, static: tuple, devices: tuple) -> Callable[[PyTree, Any], PyTree]:
+    run = _on_device(kernel, static)
+    if len(devices) > 1:
+        spec = PartitionSpec("rows")
+        mesh = Mesh(np.array(devices), ("rows",))
+        run = jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    options: dict[str, Any] = {}
+    if devices[0].platform == "cpu":
+        options = {
+            "xla_cpu_prefer_vector_width": 512,
+            "xla_cpu_enable_fast_min_max": kernel.fast_min_max,
+        }
+    return jax.jit(run, compiler_options=options)
+
+
+def _no_rows(on_tile: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    one = jax.tree.map(lambda x: np.zeros((1, *x.shape[1:]), x.dtype), rows)
+    return jax.tree.map(
+        lambda x: np.empty((0, *x.shape[1:]), x.dtype), jax.eval_shape(on_tile, one)
+    )
