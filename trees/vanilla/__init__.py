@@ -1,0 +1,1 @@
+"""Trees with constant parameters, and calls and puts on them. `trees` exports the public names."""
