@@ -1,0 +1,22 @@
+"""What an implied tree asks of a smile, and the straight-line smile of the DAX study."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxtyping import Array, ArrayLike, Float
+
+from trees.arrays import broadcast_floats
+
+Smile = Callable[[Array, Array], Array]
+"""`(strike, years) -> implied volatility`, elementwise. A pytree can also be an argument of jit."""
+
+
+class LinearSmile(NamedTuple):
+    """vol = intercept + slope * strike, at every maturity."""
+
+    intercept: ArrayLike
+    slope: ArrayLike
+
+    def __call__(self, strike: ArrayLike, years: ArrayLike = 0.0) -> Float[Array, "..."]:
+        intercept, slope, strike = broadcast_floats(self.intercept, self.slope, strike)
+        return intercept + slope * strike
