@@ -1,0 +1,120 @@
+"""From what the user named to bytes: folders, patterns, compression and the size limit."""
+
+import bz2
+import glob
+import gzip
+import io
+import lzma
+import os
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path, PurePath
+from typing import Any
+
+import pyarrow as pa
+
+from pipelines.errors import InputError
+
+MAX_BYTES = 2**30
+"""The most that one file may hold, once decompressed."""
+
+PathLike = str | os.PathLike[str]
+
+_TABLES = {".csv", ".tsv", ".txt", ".dat", ".psv", ".parquet", ".pq"}
+_WORKBOOKS = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
+_PACKED = {".gz", ".bz2", ".xz", ".zst", ".zip", ".tar", ".tgz"}
+_DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
+}
+_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError)
+
+
+def find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
+    """The files that paths, folders and patterns name, each once. Folders are read in name order.
+
+    In a folder, hidden files, lock files and files with an unknown ending are passed over.
+    """
+    found: dict[Path, Path] = {}
+    for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        path = Path(os.path.expanduser(given))
+        matches = [path] if path.exists() else sorted(glob.glob(str(path), recursive=True))
+        if not matches:
+            raise InputError(f"{given}: no such file or folder, and no file matches it")
+        files = [file for match in map(Path, matches) for file in _within(match)]
+        if not files:
+            raise InputError(f"{given}: the folder holds no CSV, Parquet or Excel file")
+        for file in files:
+            found.setdefault(file.resolve(), file)
+    if not found:
+        raise InputError("no input file was named")
+    return list(found.values())
+
+
+def _within(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    return sorted(f for f in path.rglob("*") if _is_table(f.relative_to(path)) and f.is_file())
+
+
+def _is_table(path: PurePath) -> bool:
+    hidden = any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts)
+    known = path.suffix.lower() in _TABLES | _WORKBOOKS | _PACKED
+    return known and not hidden and path.stem.lower() != "readme"
+
+
+def read_contents(path: PathLike) -> Iterator[tuple[str, bytes]]:
+    """`(member, bytes)` of each table in a file. Only the members of an archive have names."""
+    try:
+        with open(os.path.expanduser(path), "rb") as stream:
+            _check_size(os.fstat(stream.fileno()).st_size, path)
+            data = _read(stream, path)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from None
+    try:
+        for magic, decompress in _DECOMPRESSORS.items():
+            if data.startswith(magic):
+                data = _read(decompress(io.BytesIO(data)), path)
+                break
+        yield from _members(data, path)
+    except (*_DAMAGE, zipfile.BadZipFile, tarfile.TarError) as error:
+        raise InputError(f"{path}: the file is damaged or incomplete ({error})") from None
+
+
+def _members(data: bytes, path: PathLike) -> Iterator[tuple[str, bytes]]:
+    if data.startswith(b"PK\x03\x04"):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        _check_size(sum(member.file_size for member in archive.infolist()), path)
+        if not {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):  # not a workbook
+            for name in sorted(archive.namelist()):
+                if _is_table(PurePath(name)):
+                    yield name, _read(archive.open(name), path)
+            return
+    if data[257:262] == b"ustar":
+        with tarfile.open(fileobj=io.BytesIO(data)) as tar:
+            for member in sorted(tar, key=lambda member: member.name):
+                if member.isfile() and _is_table(PurePath(member.name)):
+                    yield member.name, _read(tar.extractfile(member), path)
+        return
+    yield "", data
+
+
+def _read(stream: Any, path: PathLike) -> bytes:
+    blocks, size = [], 0
+    while block := stream.read(2**24):
+        size += len(block)
+        _check_size(size, path)
+        blocks.append(block)
+    return b"".join(blocks)
+
+
+def _check_size(size: int, path: PathLike) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{path}: holds more than the limit of {MAX_BYTES / 2**30:g} GiB a file; "
+            "split it, for instance by month"
+        )
