@@ -2,7 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -81,3 +82,63 @@ def reads_files(command: Command) -> Command:
         return ReadOptions(**given)
 
     return with_options(command, FILE_OPTIONS, build)
+
+
+_lacks = functools.partial(option, panel="What the quotes lack")
+_keep = functools.partial(option, panel="Which quotes to keep")
+
+QUOTE_OPTIONS = {
+    "rate": _lacks(str, "--rate", "R", "Continuously compounded, as 0.015 or 1.5%."),
+    "curve": _lacks(Path, "--curve", "FILE", "Zero rates or discount factors by maturity."),
+    "spot": _lacks(str, "--spot", "S|FILE", "A number, or a file of date and spot."),
+    "dividend_yield": _lacks(str, "--dividend-yield", "Q", "Continuously compounded."),
+    "forward": _lacks(
+        str,
+        "--forward",
+        "auto|parity|spot",
+        "Take forwards from put-call parity: always, never, or (auto) for vendors' files that "
+        "lack a spot or a rate.",
+    ),
+    "date": _lacks(str, "--date", "DATE", "The quotes' date, or 'filename'."),
+    "expiry": _lacks(str, "--expiry", "DATE", "The expiry, or 'filename'."),
+    "type": _lacks(str, "--type", "call|put", "For files that hold only one kind."),
+    "ignore": _lacks(list[str], "--ignore", "COLUMN", "Do not take this column from the files."),
+    "underlyings": _keep(list[str], "--underlying", "NAME", "Only these roots or underlyings."),
+    "min_volume": _keep(float, "--min-volume", "N", "The fewest contracts traded."),
+    "max_spread": _keep(float, "--max-spread", "X", "The widest (ask - bid) / mid."),
+    "min_moneyness": _keep(float, "--min-moneyness", "X", "The lowest strike / spot."),
+    "max_moneyness": _keep(float, "--max-moneyness", "X", "The highest strike / spot."),
+    "min_days": _keep(int, "--min-days", "N", "The fewest days to expiry."),
+    "max_days": _keep(int, "--max-days", "N", "The most days to expiry."),
+    "keep_zero_bids": _keep(bool, "--keep-zero-bids", "", "Price them at half the ask."),
+    **FILE_OPTIONS,
+    "type_codes": _file(str, "--type-codes", "CALL,PUT", "How the type is coded, as in 1,0."),
+    "strike_divisor": _file(float, "--strike-divisor", "N", "1000 for strikes in thousandths."),
+}
+
+
+def reads_quotes(command: Command) -> Command:
+    """Give a command the options for quotes. It receives them as `reading`, a `QuoteOptions`."""
+
+    def build(**given: Any) -> Any:
+        from pipelines.quotes import QuoteOptions
+
+        return QuoteOptions(**given)
+
+    return with_options(command, QUOTE_OPTIONS, build)
+
+
+def load_quotes(paths: Sequence[Path | str], reading: Any, dropped: Path | None = None) -> Any:
+    """Read quotes for a command: say what was supplied and dropped, and list that in `dropped`."""
+    from pipelines.files import write_table
+    from pipelines.quotes import inspect_quotes
+
+    read = inspect_quotes(paths, reading)
+    lines = read.summary()
+    if dropped is not None and len(read.dropped):
+        write_table(read.dropped, dropped)
+        lines[1] += f" See {dropped}."
+    elif dropped is not None:
+        dropped.unlink(missing_ok=True)  # an earlier run's list would mislead
+    typer.echo("\n".join(lines), err=True)
+    return read

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import lru_cache
 from typing import Literal
 
 from pipelines.errors import InputError
@@ -50,6 +51,7 @@ def unit_in(label: str) -> str | None:
     return next((unit for unit, pattern in _UNITS.items() if pattern.search(label)), None)
 
 
+@lru_cache(maxsize=8192)
 def _without_unit(label: str) -> str:
     label = re.sub(r"\(.*?\)|\[.*?\]", " ", label)
     for pattern in _UNITS.values():

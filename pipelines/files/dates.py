@@ -20,6 +20,10 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+")
 _ORDERS = ("dmy", "mdy", "ymd")
 
 
+class DateOrderError(InputError):
+    """Nothing in the file says whether the day or the month comes first."""
+
+
 def month_number(name: str) -> int | None:
     """The month that an English or German name, or its first three or more letters, stands for."""
     name = keyword(name)
@@ -101,7 +105,7 @@ def parse_dates(
                 continue
             meanings = {option[o] for o in votes if o in option}
             if len(meanings) > 1:
-                raise InputError(
+                raise DateOrderError(
                     f"{source}, line {lines[(rows == position).argmax()]}: {name} {shown(text)} "
                     "could be day first or month first; give --date-order dmy or --date-order mdy"
                 )

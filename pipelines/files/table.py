@@ -23,6 +23,7 @@ from pipelines.files.sources import PathLike
 _log = logging.getLogger("smiletree")
 
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt)\b.*", re.IGNORECASE)
+_LETTER = re.compile(r"[^\W\d]")
 _UNIT = re.compile(r"[(\[].*[)\]]|\D{1,12}|", re.DOTALL)
 _SURE_UNIT = re.compile(r"[(\[$€£¥₹]|(USD|EUR|GBP|years?|days?)$")
 
@@ -130,10 +131,13 @@ def parse_frame(
 def header_score(columns: Sequence[Column], options: ReadOptions) -> Score:
     """Count the expected names in a row."""
     named = {ours: theirs for ours, theirs in options.columns.items() if theirs[:1] != "#"}
+    starts = {keyword(n)[:3] for c in columns for n in (named.get(c.name, c.name), *c.aliases)}
 
     def score(row: Sequence[str]) -> int:
-        words = [cell for cell in row if any(map(str.isalpha, cell))]
-        return len(candidates(words, columns, named))
+        words = [cell for cell in row if _LETTER.search(cell)]
+        # Most rows are data, and can be passed over cheaply.
+        words = [w for w in words if any(keyword(w)[:n] in starts for n in (1, 2, 3))]
+        return len(candidates(words, columns, named)) if words else 0
 
     return score
 

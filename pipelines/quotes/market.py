@@ -1,0 +1,199 @@
+"""Rates and spots that come from outside the quotes: a number or a file."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pipelines.errors import InputError
+from pipelines.files import Column, ReadOptions, Table, read_table
+from pipelines.files.cells import keyword
+from pipelines.files.sources import PathLike
+from pipelines.files.table import parse_sheet
+from pipelines.quotes.fields import FIELDS
+from pipelines.quotes.options import QuoteOptions
+
+_STALE = np.timedelta64(7, "D")
+"""A curve serves the dates after its own for this long, to bridge the bond market's holidays."""
+
+_TENOR = re.compile(r"(\d+(?:\.\d+)?) ?(d|w|m|y)[a-z]*", re.IGNORECASE)
+_YEARS_IN = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0}
+_DATE = replace(FIELDS["date"], aliases=(*FIELDS["date"].aliases, "curve_date"))
+_CURVE = [
+    _DATE,
+    Column("days", aliases=FIELDS["days"].aliases),
+    Column("years", "text", aliases=("tenor", "maturity", "term", "t")),
+    Column("discount", aliases=("discounts", "discount_factor", "df")),
+    Column("rate", "text", aliases=(*FIELDS["rate"].aliases, "zero", "yield", "spot_rates")),
+]
+
+Curve = tuple[np.ndarray, np.ndarray]
+"""Maturities in years, rising, and their continuously compounded zero rates."""
+
+
+@dataclass(frozen=True)
+class Market:
+    """The files behind `--curve` and `--spot`, read once."""
+
+    curve_dates: np.ndarray | None = None
+    curves: tuple[Curve, ...] = ()
+    spots: pd.DataFrame | None = None
+
+    @classmethod
+    def read(cls, options: QuoteOptions) -> "Market":
+        # How the quotes' columns are named says nothing about these files.
+        shared = ReadOptions(date_order=options.date_order)
+        dates, curves, spots = None, (), None
+        if options.curve is not None:
+            dates, curves = _read_curves(options.curve, shared, options.units.get("curve"))
+        if options.spot is not None and not isinstance(options.spot, float):
+            spots = _read_spots(options.spot, shared)  # type: ignore[arg-type]
+        return cls(dates, curves, spots)
+
+    def curve_on(self, day: np.datetime64) -> Curve | None:
+        """The latest curve up to a date, unless it is stale."""
+        if self.curve_dates is None:
+            return self.curves[0] if self.curves else None
+        at = int(np.searchsorted(self.curve_dates, day, "right")) - 1
+        return self.curves[at] if at >= 0 and day - self.curve_dates[at] <= _STALE else None
+
+    def spots_on(self, day: np.datetime64) -> dict[str, float]:
+        """A date's spots by the keyword of their underlying, or under `""` if it is not named."""
+        if self.spots is None:
+            return {}
+        dates = self.spots["date"].to_numpy()
+        today = self.spots[np.searchsorted(dates, day) : np.searchsorted(dates, day, "right")]
+        return dict(zip(today["underlying"], today["spot"], strict=True))
+
+    def on(self, day: np.datetime64) -> Any:
+        """All that a date's quotes can take from here, as plain values to fingerprint."""
+        return [[part.tolist() for part in self.curve_on(day) or ()], self.spots_on(day)]
+
+
+def _read_spots(path: PathLike, options: ReadOptions) -> pd.DataFrame:
+    columns = [
+        replace(_DATE, required=True),
+        Column("spot", aliases=(*FIELDS["spot"].aliases, "close", "price", "last"), required=True),
+        Column("underlying", "text", aliases=(*FIELDS["underlying"].aliases, "symbol")),
+    ]
+    table = read_table(path, [replace(c, blank_ok=c.name == "spot") for c in columns], options)
+    spots = table.require_clean()
+    spots["underlying"] = spots["underlying"].map(keyword) if "underlying" in spots else ""
+    spots = spots[spots["spot"] > 0].drop_duplicates(["date", "underlying", "spot"])
+    _refuse_repeats(table, spots, ["date", "underlying"], "spot for this date")
+    return spots.sort_values("date")
+
+
+def _read_curves(
+    path: PathLike, options: ReadOptions, unit: str | None
+) -> tuple[np.ndarray | None, tuple[Curve, ...]]:
+    table = read_table(path, _CURVE, options)
+    frame = table.require_clean()
+    if {"days", "years"} & set(table.found) and {"rate", "discount"} & set(table.found):
+        points = _long_curve(table, options, unit)
+    elif tenors := [name for name in frame if _TENOR.fullmatch(name)]:
+        points = _wide_curve(table, tenors, options, unit)
+    else:
+        raise InputError(
+            f"{table.source}: a curve needs days or years, and rate or discount; or a column for "
+            f"each tenor, such as 3M (the columns are {', '.join(table.sheet.names)})"
+        )
+    points = points.dropna().drop_duplicates()
+    _refuse_repeats(table, points, [c for c in points if c != "rate"], "rate for this maturity")
+    if points.empty:
+        raise InputError(f"{table.source}: the curve has no rates")
+    points = points.sort_values([c for c in points if c != "rate"])
+    years, rates = points["years"].to_numpy(), points["rate"].to_numpy()
+    if "date" not in points:
+        return None, ((years, rates),)
+    dates, starts = np.unique(points["date"].to_numpy(), return_index=True)
+    return dates, tuple(zip(np.split(years, starts[1:]), np.split(rates, starts[1:]), strict=True))
+
+
+def _long_curve(table: Table, options: ReadOptions, unit: str | None) -> pd.DataFrame:
+    frame = table.frame
+    if "days" in table.found:
+        years = frame["days"] / 365
+    elif all(_TENOR.fullmatch(text) for text in frame["years"]):
+        years = frame["years"].map(_tenor_years).astype(float)
+    else:
+        years = _parse(table, [Column("years")], options)["years"]
+    if "discount" in table.found:
+        if (wrong := ~frame["discount"].between(1e-9, 2) & frame["discount"].notna()).any():
+            raise InputError(f"{table.where(wrong.argmax())}: not a discount factor")
+        rates = -np.log(frame["discount"]) / years.where(years > 0)
+    else:
+        if unit is None and list(map(keyword, table.sheet.names)) == ["date", "days", "rate"]:
+            unit = _optionmetrics_unit(table, options)
+        rates = _parse(table, [_rate_column("rate", unit)], options)["rate"]
+    dates = frame[["date"]] if "date" in table.found else frame[[]]
+    return dates.assign(years=years, rate=rates)
+
+
+def _optionmetrics_unit(table: Table, options: ReadOptions) -> str | None:
+    """OptionMetrics gives percent, but a desk's own curve may have the same three names."""
+    column = Column("rate", "fraction", unit="decimal")
+    if _parse(table, [column], options)["rate"].abs().max() > 0.2:
+        return "percent"
+    if str(table.raw["date"].iloc[0]).strip().isdigit():
+        raise InputError(
+            f"{table.source}: the rates could be in percent, as OptionMetrics gives them, or "
+            "decimals; give --unit curve=percent or --unit curve=decimal"
+        )
+    return None
+
+
+def _wide_curve(
+    table: Table, tenors: list[str], options: ReadOptions, unit: str | None
+) -> pd.DataFrame:
+    treasury = any(re.fullmatch(r"\d+ (mo|yr)", name, re.IGNORECASE) for name in tenors)
+    unit = unit or ("percent" if treasury else None)
+    rates = _parse(table, [_rate_column(name, unit) for name in tenors], options)[tenors]
+    years = np.array([_tenor_years(name) for name in tenors])
+    values = _zero_rates_from_par(years, rates.to_numpy()) if treasury else rates.to_numpy()
+    dates = table.frame[["date"]] if "date" in table.found else table.frame[[]]
+    points = dates.loc[dates.index.repeat(len(tenors))]
+    return points.assign(years=np.tile(years, len(dates)), rate=values.ravel())
+
+
+def _zero_rates_from_par(years: np.ndarray, yields: np.ndarray) -> np.ndarray:
+    """Bootstrap Treasury par yields, a row for each date. Bills pay once, notes twice a year."""
+    order = np.argsort(years)
+    grid = np.arange(1, max(round(2 * years.max()), 1) + 1) / 2
+    par = np.full((len(yields), len(grid)), np.nan)
+    for row, known in enumerate(np.isfinite(yields[:, order])):
+        if known.any():
+            par[row] = np.interp(grid, years[order][known], yields[row, order][known])
+    discount, annuity = np.empty_like(par), np.zeros(len(par))
+    for step, coupon in enumerate(par.T / 2):
+        discount[:, step] = (1 - coupon * annuity) / (1 + coupon)
+        annuity += discount[:, step]
+    at = np.maximum(np.rint(2 * years).astype(int) - 1, 0)
+    zero = np.where(years < 0.75, np.log1p(yields * years), -np.log(discount[:, at])) / years
+    return np.where(np.isfinite(yields), zero, np.nan)
+
+
+def _tenor_years(text: str) -> float:
+    match = _TENOR.fullmatch(text)
+    assert match is not None
+    return float(match[1]) * _YEARS_IN[match[2].lower()]
+
+
+def _rate_column(name: str, unit: Any) -> Column:
+    return Column(name, "fraction", limit=0.2, unit=unit)
+
+
+def _parse(table: Table, columns: list[Column], options: ReadOptions) -> pd.DataFrame:
+    """Parse columns again, now that their meaning is known."""
+    mapping = {c.name: table.found.get(c.name, c.name) for c in columns}
+    try:
+        return parse_sheet(table.sheet, columns, replace(options, columns=mapping)).require_clean()
+    except InputError as error:
+        raise InputError(re.sub(r"--unit [^=]+=", "--unit curve=", str(error))) from None
+
+
+def _refuse_repeats(table: Table, rows: pd.DataFrame, keys: list[str], what: str) -> None:
+    if (repeated := rows.duplicated(keys)).any():
+        raise InputError(f"{table.where(repeated.idxmax())}: a second, different {what}")

@@ -1,0 +1,299 @@
+"""From one file to priced contracts. Spot, rate and forward may still be missing."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pipelines.errors import InputError
+from pipelines.files.cells import keyword
+from pipelines.files.sheets import Sheet, frame_sheet, read_sheets
+from pipelines.files.sources import PathLike
+from pipelines.files.table import Table
+from pipelines.quotes.dropped import Sieve, gather
+from pipelines.quotes.fields import MAX_RATE, SOURCED
+from pipelines.quotes.layouts import PLAIN, Layout, Origins, recognise
+from pipelines.quotes.options import QuoteOptions
+from pipelines.quotes.parsing import parse_fields, quote_score
+from pipelines.quotes.sides import split_sides
+from pipelines.quotes.symbols import date_in_name, parse_symbols, type_in_name
+
+_NUMBERS = ("strike", "price", "bid", "ask", "volume", "spot", "rate", "dividend_yield", "forward")
+_TEXTS = ("type", "underlying", "asset", "time", *(f"{name}_source" for name in SOURCED))
+_NOT_AN_OPTION = re.compile(r"fut|mleg|idf|stf", re.IGNORECASE)
+_REMEDIES = {"date": "--date", "expiry": "--expiry", "type": "--type"}
+
+
+class MissingColumnError(InputError):
+    """The sheet does not hold quotes, or not all that quotes need."""
+
+
+@dataclass(frozen=True)
+class Understood:
+    """How one sheet was read."""
+
+    file: str
+    layout: str
+    origins: Origins
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class FileQuotes:
+    """The usable rows of a file, the dropped ones, and how it was read.
+
+    `rows` has every column of the quotes table, NaN or `""` where unknown, and: `file` and `line`;
+    `asset`, which the roots of one underlying share; `time`; `forward`; and `parity`, whether
+    put-call parity may supply what is missing.
+    """
+
+    rows: pd.DataFrame
+    dropped: pd.DataFrame
+    understood: list[Understood]
+
+
+def read_file(path: PathLike, options: QuoteOptions) -> FileQuotes:
+    """Read each sheet that holds quotes."""
+    score = quote_score(options)
+    sheets = read_sheets(path, score, options)
+    parts, refusals = [], []
+    for sheet in sheets:
+        try:
+            parts.append(_read_sheet(sheet, options))
+        except MissingColumnError as error:
+            refusals.append((score(sheet.names), sheet.source, error))
+    # A sheet of notes may stand beside the quotes. One that nearly holds quotes is an error.
+    if refusals and (not parts or max(known for known, _, _ in refusals) > 3):
+        raise max(refusals, key=lambda refusal: refusal[0])[2]
+    parts[0].understood[0].notes.extend(f"{name} holds no quotes" for _, name, _ in refusals)
+    return join(parts)
+
+
+def read_frame(frame: pd.DataFrame, options: QuoteOptions) -> FileQuotes:
+    """Read a DataFrame as if it were a file. A row's line is its position, from 1."""
+    if any(name is not None for name in frame.index.names):
+        clash = bool(set(frame.index.names) & set(frame.columns))
+        frame = frame.reset_index(drop=clash)
+    return _read_sheet(frame_sheet(frame, "the quotes"), options)
+
+
+def join(parts: Sequence[FileQuotes]) -> FileQuotes:
+    """Several readings as one, in order."""
+    if len(parts) == 1:
+        return parts[0]
+    return FileQuotes(
+        pd.concat([part.rows for part in parts], ignore_index=True),
+        gather([part.dropped for part in parts]),
+        [understood for part in parts for understood in part.understood],
+    )
+
+
+def _read_sheet(sheet: Sheet, options: QuoteOptions) -> FileQuotes:
+    layout, sheet = recognise(sheet)
+    has_type = "type" in options.columns or layout is PLAIN
+    sides = {} if has_type else split_sides(sheet)
+    if not sides:
+        return _read_side(sheet, layout, None, options)
+    parts = [_read_side(half, layout, side, options) for side, half in sides.items()]
+    for side, part in zip(sides, parts, strict=True):
+        part.dropped["reason"] = f"{side}: " + part.dropped["reason"]
+    whole = join(parts)
+    rows = whole.rows.sort_values("line", kind="stable", ignore_index=True)
+    return FileQuotes(rows, whole.dropped.drop_duplicates(), whole.understood[:1])
+
+
+def _read_side(sheet: Sheet, layout: Layout, side: str | None, options: QuoteOptions) -> FileQuotes:
+    table = parse_fields(sheet, layout, options)
+    rows = table.frame[list(table.found)].copy()
+    origins = {name: f"column {theirs}" for name, theirs in table.found.items()}
+    for name, unit in table.units.items():
+        origins[name] += f", in {unit}" if unit in ("percent", "bp") else ""
+    if side:
+        rows["type"], origins["type"] = side, "calls and puts side by side"
+    if layout.adjust:
+        layout.adjust(rows, table, options, origins)
+    _identify_contracts(rows, table, options, origins)
+    _set_prices(rows, options, origins)
+    parity = _allows_parity(rows, layout, options)
+    _require_columns(rows, table, sheet, parity, options)
+    _check_yield_unit(rows, table, options)
+    if rows.empty:
+        raise InputError(f"{table.source}: there is a header but no rows")
+
+    columns: dict[str, Any] = {name: rows[name] for name in ("date", "expiry")}
+    columns |= {name: rows.get(name, np.nan) for name in _NUMBERS}
+    columns |= {name: rows.get(name, "") for name in _TEXTS}
+    columns |= {"parity": parity, "file": table.source, "line": table.lines}
+    sieve = Sieve(pd.DataFrame(columns, copy=False))
+    _sift(sieve, rows, table, options, from_mid=origins["price"].startswith("the mid"))
+    kept, dropped = sieve.result()
+    skipped = [(table.source, line, "not data", reason) for line, reason in table.skipped]
+    if skipped:
+        dropped = gather([dropped, pd.DataFrame(skipped, columns=dropped.columns)])
+    notes = _notes(rows, options)
+    return FileQuotes(kept, dropped, [Understood(table.source, layout.name, origins, notes)])
+
+
+def _identify_contracts(
+    rows: pd.DataFrame, table: Table, options: QuoteOptions, origins: Origins
+) -> None:
+    """Find date, expiry, type, strike and underlying wherever no column gives them."""
+
+    def supply(name: str, values: Any, origin: str) -> None:
+        if name not in rows and values is not None:
+            rows[name], origins[name] = values, origin
+
+    if "strike" in rows and options.strike_divisor:
+        rows["strike"] /= options.strike_divisor
+        origins["strike"] += f" / {options.strike_divisor:g}"
+    if "symbol" in rows:
+        contracts = parse_symbols(rows["symbol"])
+        if (contracts["root"] == "").all():
+            # It names the underlying, unless each symbol has a strike of its own.
+            if "strike" in rows and rows.groupby("symbol")["strike"].nunique().max() > 1:
+                supply("underlying", rows["symbol"], origins["symbol"])
+        else:
+            for name in contracts:
+                if name != "root" or "underlying" not in options.columns:
+                    supply(name, contracts[name], f"the symbol in {origins['symbol']}")
+    rows["asset"] = rows.get("underlying", rows.get("root", ""))
+    if "root" in rows:
+        rows["underlying"] = rows["root"].where(rows["root"] != "", rows["asset"])
+        rows["asset"] = rows["asset"].where(rows["asset"] != "", rows["root"])
+        origins["underlying"] = origins["root"]
+
+    supply("type", options.type, "--type")
+    supply("type", type_in_name(table.source), "the file's name")
+    if "date" not in rows and {"year", "month", "day"} <= set(rows):
+        parts = rows[["year", "month", "day"]].where(rows["year"].between(1900, 2199), axis=0)
+        days = pd.to_datetime(parts, errors="coerce").astype("datetime64[ns]")
+        supply("date", days, "columns day, month and year")
+    for name in ("date", "expiry"):
+        if (given := getattr(options, name)) == "filename" and name not in rows:
+            if (given := date_in_name(table.source)) is None:
+                raise InputError(f"{table.source}: the name holds no single date for --{name}")
+            supply(name, np.datetime64(given, "ns"), "the file's name")
+        elif given is not None and name not in rows:
+            supply(name, np.datetime64(given, "ns"), f"--{name}")
+    for name, days_in_one in (("days", 1), ("years", 365)):
+        if name in rows:
+            days = (rows[name] * days_in_one).round()
+            life = pd.to_timedelta(days.where(days.abs() < 20_000), unit="D")
+            if "date" in rows:
+                supply("expiry", rows["date"] + life, f"date plus {origins[name]}")
+            elif "expiry" in rows:
+                supply("date", rows["expiry"] - life, f"expiry less {origins[name]}")
+
+
+def _set_prices(rows: pd.DataFrame, options: QuoteOptions, origins: Origins) -> None:
+    """A `price` stands. Otherwise the mid is better than a last trade, which may be stale."""
+    if "bid" in rows and "ask" in rows and "last" not in rows:
+        bid = rows["bid"].fillna(0.0) if options.keep_zero_bids else rows["bid"]
+        mid = ((bid + rows["ask"]) / 2).round(10)
+        if "price" not in rows:
+            rows["price"] = mid
+            origins["price"] = f"the mid of {origins['bid']} and {origins['ask']}"
+        else:
+            rows["price"] = rows["price"].fillna(mid.where((bid > 0) & (bid <= rows["ask"])))
+    elif "last" in rows and "price" not in rows:
+        # Vendors write 0 for a contract that has no price.
+        rows["price"], origins["price"] = rows["last"].where(rows["last"] != 0), origins["last"]
+    if "spot_bid" in rows and "spot_ask" in rows and "spot" not in rows:
+        both = rows[["spot_bid", "spot_ask"]]
+        rows["spot"] = both.where(both > 0).mean(axis=1).round(10)
+        origins["spot"] = f"the mid of {origins['spot_bid']} and {origins['spot_ask']}"
+
+
+def _allows_parity(rows: pd.DataFrame, layout: Layout, options: QuoteOptions) -> bool:
+    if options.forward != "auto":
+        return options.forward == "parity"
+    return layout is not PLAIN and not {"spot", "rate"} <= set(rows)
+
+
+def _require_columns(
+    rows: pd.DataFrame, table: Table, sheet: Sheet, parity: bool, options: QuoteOptions
+) -> None:
+    has = ", ".join(name[:30] for name in sheet.names[:30] if name)
+    if missing := [n for n in ("date", "expiry", "type", "strike", "price") if n not in rows]:
+        other = f", or give {_REMEDIES[missing[0]]}" if missing[0] in _REMEDIES else ""
+        raise MissingColumnError(
+            f"{table.source}: missing column{'s' * (len(missing) > 1)} {', '.join(missing)}; name "
+            f"it with --column {missing[0]}=NAME{other} (the columns are {has})"
+        )
+    supplied = {"spot": options.spot, "rate": options.curve or options.rate}
+    for name, remedy in (("spot", "--spot"), ("rate", "--rate or --curve")):
+        if name not in rows and supplied[name] is None and not parity:
+            raise MissingColumnError(
+                f"{table.source}: missing column {name}; give {remedy}, name it with --column "
+                f"{name}=NAME, or take it from put-call parity with --forward parity"
+            )
+
+
+def _check_yield_unit(rows: pd.DataFrame, table: Table, options: QuoteOptions) -> None:
+    if table.units.get("dividend_yield") != "decimal" or "dividend_yield" in options.units:
+        return
+    sizes = rows["dividend_yield"].abs()
+    if "dividend_yield_source" not in rows and (sizes > MAX_RATE).sum() > (sizes > 0).sum() / 2:
+        row = int((sizes > MAX_RATE).argmax())
+        raise InputError(
+            f"{table.where(row)}: dividend_yield {rows['dividend_yield'][row]:g} could be in "
+            "percent or a decimal; give --unit dividend_yield=percent or "
+            "--unit dividend_yield=decimal"
+        )
+
+
+def _sift(
+    sieve: Sieve, parsed: pd.DataFrame, table: Table, options: QuoteOptions, *, from_mid: bool
+) -> None:
+    rows = sieve.rows
+    if "instrument" in parsed:
+        kinds = parsed["instrument"]
+        others = [kind for kind in kinds.unique() if _NOT_AN_OPTION.match(kind)]
+        sieve.drop(
+            kinds.isin(others) & (rows["type"] == ""),
+            "not an option",
+            lambda bad: "not an option but " + kinds[bad.index],
+        )
+    if options.underlyings:
+        sieve.drop(~is_selected(rows, options), "another underlying", "not in --underlying")
+    sieve.drop(table.problems != "", "unreadable", lambda bad: table.problems[bad.index])
+    sieve.drop(rows["type"] == "", "incomplete", "type is missing")
+    for name in ("date", "expiry", "strike"):
+        sieve.drop(rows[name].isna(), "incomplete", f"{name} is missing")
+    if from_mid:
+        sieve.drop(~(rows["ask"] > 0), "no ask", "no ask, so no mid price")
+        sieve.drop(rows["bid"] < 0, "impossible", "the bid is negative")
+        if not options.keep_zero_bids:
+            sieve.drop(~(rows["bid"] > 0), "no bid", "no bid, so no mid price (--keep-zero-bids)")
+        sieve.drop(rows["bid"] > rows["ask"], "crossed", "the bid is above the ask")
+    sieve.drop(rows["price"].isna(), "no price", "price is missing")
+    sieve.drop(rows["price"] < 0, "impossible", "price is negative")
+    sieve.drop(rows["strike"] <= 0, "impossible", "strike is not positive")
+    sieve.drop(rows["spot"] <= 0, "impossible", "spot is not positive")
+    sieve.drop(rows["expiry"] < rows["date"], "expired", "expiry is before the quote's date")
+
+
+def is_selected(rows: pd.DataFrame, options: QuoteOptions) -> pd.Series:
+    """Whether `--underlying` names each row's root or its asset."""
+    wanted = set(map(keyword, options.underlyings))
+    selected = pd.Series(False, rows.index)
+    for column in ("underlying", "asset"):
+        selected |= rows[column].isin([n for n in rows[column].unique() if keyword(n) in wanted])
+    return selected
+
+
+def _notes(rows: pd.DataFrame, options: QuoteOptions) -> list[str]:
+    notes = []
+    if "exercise" in rows and any(s[:1] in ("a", "A") for s in rows["exercise"].unique()):
+        notes.append("some options are American, but parity and the fits treat them as European")
+    given = {name: getattr(options, name) for name in SOURCED}
+    given["rate"] = options.curve or options.rate
+    for name, value in given.items():
+        if value is not None and name in rows and rows[name].notna().all():
+            notes.append(f"the file's own {name} is used; to replace it, add --ignore {name}")
+    if "spot" in rows and not 0.02 < (ratio := (rows["strike"] / rows["spot"]).median()) < 50:
+        notes += [f"strikes are about {ratio:.3g} times spot; see --strike-divisor"] * (ratio > 0)
+    return notes
