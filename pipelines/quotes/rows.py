@@ -74,6 +74,8 @@ def read_file(path: PathLike, options: QuoteOptions) -> FileQuotes:
 
 def read_frame(frame: pd.DataFrame, options: QuoteOptions) -> FileQuotes:
     """Read a DataFrame as if it were a file. A row's line is its position, from 1."""
+    if frame.empty:
+        raise InputError("the quotes: the table is empty")
     if any(name is not None for name in frame.index.names):
         clash = bool(set(frame.index.names) & set(frame.columns))
         frame = frame.reset_index(drop=clash)
