@@ -6,12 +6,13 @@ sweep solves both. A level with a middle node holds it at position 0 of both win
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from trees.arrays import above, as_floats, broadcast_floats, node_index
 from trees.black_scholes import black
@@ -35,6 +36,14 @@ class ImpliedTree(StoredLattice):
     def overrides(self) -> Int[Array, "*batch"]:
         """The number of overridden nodes."""
         return self.overridden.sum(axis=(0, 1), dtype=jnp.int32)
+
+    def unstack(self) -> list["ImpliedTree"]:
+        """The trees along the first batch axis."""
+
+        def pick(index: int, x: Array) -> Array:
+            return jax.lax.index_in_dim(x, index, x.ndim - self.dt.ndim, keepdims=False)
+
+        return [jax.tree.map(partial(pick, index), self) for index in range(len(self.dt))]
 
 
 def derman_kani(

@@ -138,7 +138,7 @@ def interval_tree(
 
     def both(strike: Array, time: Array) -> Array:
         vols = [
-            smile(*(_pick(x, index, axis) for x in (strike, time)))
+            smile(*(jnp.unstack(x, axis=axis)[index] for x in (strike, time)))
             for index, smile in enumerate((call_smile, put_smile))
         ]
         return jnp.stack(broadcast_floats(*vols), axis)
@@ -154,9 +154,5 @@ def interval_tree(
         option_inputs=option_inputs,
         override=override,
     )
-    call, put = (jax.tree.map(lambda x, i=i: _pick(x, i, axis), pair) for i in (0, 1))
+    call, put = pair.unstack()
     return IntervalTree(call, put, jnp.exp((rate - dividend_yield) * call.dt))
-
-
-def _pick(pair: Array, index: int, axis: int) -> Array:
-    return jax.lax.index_in_dim(pair, index, pair.ndim + axis, keepdims=False)

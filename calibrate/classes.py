@@ -1,0 +1,96 @@
+"""Option classes of unequal size as one padded batch, and their prices on a tree."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from trees.induction import state_prices
+from trees.lattice import Lattice
+
+BLOCK = 16
+"""Strikes are read this many at a time, and only as far as a tile's longest class reaches."""
+
+CAPACITIES = (512, 4096)
+"""The padded strike counts. Nearly every class takes the first, and so shares one program."""
+
+
+class Market(NamedTuple):
+    """What a tree needs to know of a class, apart from its option prices."""
+
+    spot: Float[Array, "*batch"]
+    years: Float[Array, "*batch"]
+    rate: Float[Array, "*batch"]
+    dividend_yield: Float[Array, "*batch"]
+
+
+class Classes(NamedTuple):
+    """Quotes by strike: `prices[:, 0]` are calls and `prices[:, 1]` puts, NaN where missing."""
+
+    market: Market
+    strikes: Float[Array, "capacity *batch"]
+    prices: Float[Array, "capacity 2 *batch"]
+    count: Int[Array, "*batch"]
+
+    @property
+    def blocks(self) -> Int[Array, ""]:
+        """The number of blocks that hold a quote."""
+        return (self.count.max() + BLOCK - 1) // BLOCK
+
+    def block(self, index: Array) -> tuple[Array, Array]:
+        """The strikes and prices of one block."""
+        return (
+            jax.lax.dynamic_slice_in_dim(self.strikes, index * BLOCK, BLOCK),
+            jax.lax.dynamic_slice_in_dim(self.prices, index * BLOCK, BLOCK),
+        )
+
+
+class Distribution(NamedTuple):
+    """Terminal nodes and their state prices: all that a European price needs of a tree."""
+
+    nodes: Float[Array, "nodes *batch"]
+    state_prices: Float[Array, "nodes *batch"]
+
+
+def terminal_distribution(lattices: Sequence[Lattice]) -> Distribution:
+    """The equal mixture of the lattices' last levels, whose prices are the mean of theirs."""
+    return Distribution(
+        jnp.concatenate([lattice.nodes(lattice.steps) for lattice in lattices]),
+        jnp.concatenate([state_prices(lattice) for lattice in lattices]) / len(lattices),
+    )
+
+
+def european_prices(
+    distribution: Distribution, strikes: Float[Array, "strikes *batch"]
+) -> Float[Array, "strikes 2 *batch"]:
+    """The call and the put at each strike.
+
+    The one out of the money is summed, and the other follows from the tree's own parity.
+    """
+    nodes, weights = distribution
+    bond, asset = weights.sum(axis=0), (weights * nodes).sum(axis=0)
+    parity = asset[None] - bond[None] * strikes
+    side = jnp.where(parity < 0, 1, -jnp.ones_like(parity))
+    payoffs = jnp.maximum(side[None] * (nodes[:, None] - strikes[None]), 0)
+    outside = (weights[:, None] * payoffs).sum(axis=0)
+    return jnp.stack(
+        [outside + jnp.where(parity < 0, 0, parity), outside - jnp.where(parity < 0, parity, 0)], 1
+    )
+
+
+def price_errors(
+    distribution: Distribution, classes: Classes, block: Array, relative: ArrayLike
+) -> Float[Array, "quotes *batch"]:
+    """Model less market over one block, as a share of the market where `relative`.
+
+    A missing quote has no error, and a price of zero has no relative error.
+    """
+    strikes, prices = classes.block(block)
+    relative = jnp.broadcast_to(relative, prices.shape)
+    counted = jnp.where(relative, prices > 0, ~jnp.isnan(prices))
+    prices = jnp.where(counted, prices, 1)
+    weights = jnp.where(counted, jnp.where(relative, 1 / prices, 1), 0)
+    errors = weights * (european_prices(distribution, strikes) - prices)
+    return errors.reshape(-1, *errors.shape[2:])

@@ -1,0 +1,103 @@
+"""`smiletree backtest` and `smiletree demo`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from pipelines.cli.fitting import (
+    MethodsOption,
+    ObjectiveOption,
+    OptionInputsOption,
+    OverrideOption,
+    StepsOption,
+    fit_settings,
+)
+from pipelines.cli.reading import load_quotes, reads_quotes
+from pipelines.cli.terminal import Precision, PrecisionOption, print_table, progress_bar
+from pipelines.errors import InputError
+
+if TYPE_CHECKING:
+    from pipelines.quotes import QuoteOptions
+    from pipelines.study import FitSettings
+
+FolderOption = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(demo)
+    app.command()(backtest)
+
+
+def demo(
+    out: FolderOption = Path("demo-results"),
+    days: Annotated[int, typer.Option(min=2, max=5000, help="Trading days to simulate.")] = 60,
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+    precision: PrecisionOption = Precision.float64,
+) -> None:
+    """Backtest a simulated DAX-style history, and write its report."""
+    from pipelines.files import write_table
+    from pipelines.simulate import simulate_quotes
+
+    _check_folder(out)
+    quotes = simulate_quotes(days, seed=seed)
+    write_table(quotes, out / "simulated-quotes.csv")
+    typer.echo(f"Simulated {len(quotes):,} quotes over {days} days.", err=True)
+    _run(quotes, fit_settings(precision=precision), out)
+
+
+@reads_quotes
+def backtest(
+    quotes: Annotated[list[Path], typer.Argument(help="Files, folders or patterns of quotes.")],
+    out: FolderOption,
+    methods: MethodsOption = None,
+    steps: StepsOption = None,
+    objective: ObjectiveOption = None,
+    option_inputs: OptionInputsOption = None,
+    override: OverrideOption = None,
+    robustness: Annotated[
+        bool,
+        typer.Option(
+            "--robustness",
+            help="Add the paper's Tables 9 and 10: twice the steps, and the other objective.",
+        ),
+    ] = False,
+    precision: PrecisionOption = Precision.float64,
+    *,
+    reading: "QuoteOptions",
+) -> None:
+    """Fit implied trees to every class, and score them in sample and one day ahead."""
+    settings = fit_settings(
+        methods=methods,
+        steps=steps,
+        objective=objective,
+        option_inputs=option_inputs,
+        override=override,
+        precision=precision,
+    )
+    _check_folder(out)
+    _run(load_quotes(quotes, reading, out / "dropped.csv"), settings, out, robustness=robustness)
+
+
+def _check_folder(out: Path) -> None:
+    if not (existing := next(p for p in (out, *out.absolute().parents) if p.exists())).is_dir():
+        raise InputError(f"{existing} is a file; --out takes a folder")
+
+
+def _run(quotes: Any, settings: "FitSettings", out: Path, **options: Any) -> None:
+    from pipelines import study
+    from pipelines.runtime import enable_compilation_cache
+
+    enable_compilation_cache()
+    with progress_bar("Compiling and fitting") as progress:
+        result = study.backtest(quotes, settings, progress=progress, **options)
+    result.save(out)
+    columns = ["method", "sample", "classes", "sse", "ssrpe", "misp", "parity_floor"]
+    print_table(result.summary[columns], "Mean errors over classes")
+    problems = result.classes.loc[result.classes["status"] != "ok"]
+    for status, rows in list(problems.groupby("status"))[:10]:
+        count = len(rows.drop_duplicates(["underlying", "date", "expiry"]))
+        typer.echo(
+            f"{count:,} class{'es' * (count > 1)} ({', '.join(rows['method'].unique())}): {status}"
+        )
+    typer.echo(f"Report: {out / 'report.html'}")

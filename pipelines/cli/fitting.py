@@ -1,0 +1,37 @@
+"""The options of every command that fits classes."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from pipelines.study import FitSettings
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="Fitting", show_default=False)
+
+
+MethodsOption = Annotated[
+    str | None, _option("A,B", "Of dk, pc1, pc2 and pc2003. By default dk,pc1,pc2.")
+]
+StepsOption = Annotated[
+    str | None, _option("N,M", "Prices are the mean over these step counts. By default 25,26.")
+]
+ObjectiveOption = Annotated[
+    str | None, _option("KIND", "Minimise absolute (the default) or relative price errors.")
+]
+OptionInputsOption = Annotated[
+    str | None, _option("KIND", "Build the trees from crr (the default) or black-scholes prices.")
+]
+OverrideOption = Annotated[
+    str | None, _option("RULE", "Repair bad nodes by barle-cakici (the default) or derman-kani.")
+]
+
+
+def fit_settings(**given: object) -> "FitSettings":
+    """The settings that the options ask for. One that was left out keeps its default."""
+    from pipelines.study import FitSettings
+
+    choices: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    return FitSettings(**choices)
