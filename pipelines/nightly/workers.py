@@ -1,0 +1,147 @@
+"""Where jobs run: in this process, on a local Dask cluster, or on one that is already up."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
+from typing import Any, Protocol
+
+import pyarrow as pa
+
+from pipelines.errors import InputError
+from pipelines.nightly.batch import Job
+from pipelines.quotes.fields import CLASS
+from pipelines.runtime import computing, core_count, enable_compilation_cache
+from pipelines.store.provenance import fingerprint_classes, package_version, settings_text
+from pipelines.store.schema import pack
+from pipelines.study.fits import Tracker, fit_history, stack
+from pipelines.study.history import History
+
+Result = Callable[[], pa.Table]
+"""Waits for a job, and returns its rows for the store."""
+
+
+class Workers(Protocol):
+    def submit(self, job: Job) -> Result: ...
+
+    def capacity(self) -> int:
+        """How many jobs may wait to be collected while the next dates are prepared."""
+
+
+def fit(job: Job) -> pa.Table:
+    """Fit a job on this host's devices. The rows carry their own provenance."""
+    with computing(job.settings.precision) as dtype:
+        history = History.arrange(job.quotes, dtype)
+        fits = stack(fit_history(history, job.settings, Tracker(None, 0, 0))[0])
+    texts = {method: settings_text(method, job.settings) for method in job.settings.methods}
+    fits = fits.merge(fingerprint_classes(job.quotes)[0], on=CLASS)
+    return pack(fits.assign(settings=fits["method"].map(texts), package_version=package_version()))
+
+
+def _fit_on_worker(job: Job, version: str) -> pa.Table:
+    if package_version() != version:
+        raise InputError(
+            f"a worker has smiletree {package_version()}, but this is {version}; install the same"
+        )
+    enable_compilation_cache()
+    return fit(job)
+
+
+class _ThisProcess:
+    def submit(self, job: Job) -> Result:
+        return lambda: fit(job)
+
+    def capacity(self) -> int:
+        return 0
+
+
+class _Cluster:
+    """Connects at the first job, so that a run with nothing to do starts nothing."""
+
+    def __init__(
+        self, closing: ExitStack, workers: int | None, scheduler: str | None, wait: float
+    ) -> None:
+        self._closing, self._workers, self._scheduler, self._wait = (
+            closing,
+            workers,
+            scheduler,
+            wait,
+        )
+        self._client: Any = None
+
+    def _connect(self) -> Any:
+        from distributed import Client, LocalCluster
+
+        target = self._scheduler
+        if self._workers:
+            target = self._closing.enter_context(
+                LocalCluster(
+                    n_workers=self._workers,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    # Even without a dashboard the scheduler serves HTTP, by default on port 8787.
+                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+                    memory_limit=0,  # a job's size bounds memory, and Dask cannot free JAX's
+                    silence_logs=logging.ERROR,
+                    env={
+                        "JAX_NUM_CPU_DEVICES": str(max(core_count() // self._workers, 1)),
+                        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+                    },
+                )
+            )
+        timeout = max(min(self._wait, 30), 1) if self._scheduler else 60
+        try:
+            return self._closing.enter_context(
+                Client(target, timeout=timeout, set_as_default=False)
+            )
+        except ValueError as error:
+            raise InputError(f"--scheduler {self._scheduler}: {error}") from None
+
+    def submit(self, job: Job) -> Result:
+        self._client = self._client or self._connect()
+        # The job goes with the task. Had it been scattered, it would be lost with its worker.
+        future = self._client.submit(_fit_on_worker, job, package_version(), pure=False)
+        return lambda: self._collect(future)
+
+    def _collect(self, future: Any) -> pa.Table:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker
+
+        staffed = time.monotonic()
+        while True:
+            try:
+                return future.result(timeout=2)
+            except TimeoutError:
+                if self._client.nthreads():
+                    staffed = time.monotonic()
+                elif time.monotonic() - staffed > self._wait:
+                    raise TimeoutError(
+                        f"the cluster has had no worker for {self._wait:g} s"
+                    ) from None
+            except KilledWorker:
+                raise OSError(
+                    "a job killed several workers in turn; try a smaller --chunk"
+                ) from None
+            except CancelledError:
+                raise ConnectionError("the scheduler went away; the next run will go on") from None
+
+    def capacity(self) -> int:
+        return 2 * max(sum(self._client.nthreads().values()), 1) if self._client else 0
+
+
+@contextmanager
+def start_workers(workers: int | None, scheduler: str | None, wait: float) -> Iterator[Workers]:
+    if workers is None and scheduler is None:
+        yield _ThisProcess()
+        return
+    if workers is not None and scheduler is not None:
+        raise InputError("give --workers or --scheduler, not both")
+    if workers is not None and not 1 <= workers <= 8 * core_count():
+        raise InputError(f"--workers must be from 1 to {8 * core_count()}, not {workers}")
+    if find_spec("distributed") is None:
+        raise InputError("--workers and --scheduler need Dask; install smiletree's `dask` extra")
+    with ExitStack() as closing:
+        yield _Cluster(closing, workers, scheduler, wait)
