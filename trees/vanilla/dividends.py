@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from trees.arrays import align
 
@@ -22,6 +22,20 @@ class Dividends:
     cash: Float[ArrayLike, "#count *batch"] = 0.0
     fraction: Float[ArrayLike, "#count *batch"] = 0.0
 
+    def arrays(self, *, like: Array) -> tuple[Array, ...]:
+        """The three fields in the dtype of `like`, with its shape after the first axis."""
+        fields = [
+            align(jnp.atleast_1d(jnp.asarray(field, like.dtype)), like.ndim + 1)
+            for field in (self.times, self.cash, self.fraction)
+        ]
+        return tuple(jnp.broadcast_arrays(*fields, like[None])[:3])
+
+    def falling(self, after: Array, until: Array) -> Bool[Array, "count *batch"]:
+        """Which dividends fall in the period. One on a level, but for rounding, is paid there."""
+        times = self.arrays(like=after)[0]
+        slack = 1 + 8 * float(jnp.finfo(after.dtype).eps)
+        return (times > after[None] * slack) & (times <= until[None] * slack)
+
     def adjustment(
         self, time: Float[Array, "*batch"], years: Float[Array, "*batch"], drift: Array
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
@@ -30,16 +44,9 @@ class Dividends:
         X is lognormal, grows at `drift` and starts at spot less today's escrow. The escrow is what
         the cash dividends still to come before `years` are worth at `time`.
         """
-        times, cash, fraction = jnp.broadcast_arrays(
-            *(
-                align(jnp.atleast_1d(jnp.asarray(field, time.dtype)), time.ndim + 1)
-                for field in (self.times, self.cash, self.fraction)
-            )
-        )
-        # A dividend that falls on a level, but for rounding, has been paid at that level.
-        slack = 1 + 8 * jnp.finfo(time.dtype).eps
-        counted = (times > 0) & (times <= years[None] * slack)
-        paid = times <= time[None] * slack
+        times, cash, fraction = self.arrays(like=time)
+        today = jnp.zeros_like(time)
+        counted, paid = self.falling(today, years), self.falling(today, time)
         kept = jnp.where(counted, jnp.log1p(-fraction), 0)
         kept_by_now = jnp.sum(jnp.where(paid, kept, 0), axis=0)
         kept_by_each = jnp.sum(jnp.where(times[:, None] <= times[None], kept[:, None], 0), axis=0)

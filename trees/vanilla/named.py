@@ -164,7 +164,12 @@ def _leisen_reimer(
     reach = _FARTHEST_STRIKE + total / 2
     middle = (moneyness + log_growth * steps) / jnp.where(usable, total, 1)
     middle = jnp.where(usable, jnp.clip(middle, -reach, reach), 0)
-    d1, d2 = middle + total / 2, middle - total / 2
+    return leisen_reimer_moves(middle - total / 2, total, log_growth, steps)
+
+
+def leisen_reimer_moves(d2: Array, total_deviation: Array, log_growth: Array, steps: int) -> Moves:
+    """The step of the tree whose last level is centred on the strike with this Black-Scholes d2."""
+    d1 = d2 + total_deviation
     rise, fall = _log_peizer_pratt(d2, steps), _log_peizer_pratt(-d2, steps)
     return Moves(
         log_growth + _log_peizer_pratt(d1, steps) - rise,

@@ -1,0 +1,111 @@
+"""Backward induction on the band of nodes that can affect a price.
+
+A node's position is its up moves less its down moves. A band keeps the same positions at every
+level, so that its arrays have one small shape, and its two edge nodes are never updated.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from trees.arrays import node_index
+
+
+class Schedule(NamedTuple):
+    """How the loop over levels is cut up. It changes speed, and results only at a band's edges."""
+
+    fused: int  # levels between writes to memory, 1 or even; all but the last are computed again
+    writes: int  # writes in a turn of the loop, even
+
+
+class Legs(NamedTuple):
+    """An amount `receive - give X` at each level, where X is a node's place on the ladder."""
+
+    receive: Float[Array, "levels *batch"]
+    give: Float[Array, "levels *batch"]
+
+    def at(self, level: Any, ladder: Array) -> Array:
+        return self.receive[level][None] - self.give[level][None] * ladder
+
+
+def geometric(
+    scale: Array, log_ratio: Array, count: int, first: ArrayLike = 0.0
+) -> Float[Array, "count *batch"]:
+    """`scale exp((first + i) log_ratio)` for each i, capped far short of overflow."""
+    index = node_index(count, scale.ndim).astype(scale.dtype) + jnp.full_like(scale, first)[None]
+    cap = 0.7 * math.log(jnp.finfo(scale.dtype).max)
+    return scale[None] * jnp.exp(jnp.minimum(index * log_ratio[None], cap))
+
+
+def sweep(
+    lowest: Float[Array, "*batch"],
+    half_gap: Float[Array, "*batch"],
+    describe: Callable[[Array, Array], PyTree],
+    pay: Callable[[Any], Array],
+    back: Callable[[Any, Array, Array, Any], Array],
+    *,
+    width: int,
+    steps: int,
+    schedule: Schedule,
+) -> Float[Array, "3 *batch"]:
+    """Today's values at positions -2, 0 and 2.
+
+    Args:
+        lowest: the even position of the lowest of the `width` nodes that are kept up to date.
+        describe: `(ladder, positions) -> nodes`, whatever the other functions need to know of a
+            node. The ladder is exp(position half_gap). It is called before the loop.
+        pay: `nodes -> values` at level `steps`.
+        back: `(level, up, down, nodes) -> values`.
+    """
+    fused, writes = schedule
+    turns, opening = divmod(steps, fused * writes)
+    # Positions run from `reach` below the band to as far above, and each level sheds one a side.
+    margin = max(fused, 2)
+    reach = margin + opening
+    index = node_index(width + reach, lowest.ndim).astype(lowest.dtype)
+    outermost = lowest[None] - reach + 2 * index
+    ladder = geometric(jnp.ones_like(lowest), 2 * half_gap, width + reach, (lowest - reach) / 2)
+    between = ladder[:-1] * jnp.exp(half_gap)[None]
+    parities = describe(ladder, outermost), describe(between, outermost[:-1] + 1)
+
+    def nodes(shed: int) -> PyTree:
+        return jax.tree.map(lambda x: x[shed // 2 : len(x) - shed // 2], parities[shed % 2])
+
+    def descend(values: Array, level: Any, shed: int, count: int) -> Array:
+        for done in range(1, count + 1):
+            values = back(level - done, values[1:], values[:-1], nodes(shed + done))
+        return values
+
+    def turn(index: Array, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Two buffers take turns, because XLA would copy one that is both read and written.
+        source, target = buffers
+        for write in range(writes):
+            level = ((turns - index) * writes - write) * fused
+            odd = write * fused % 2  # an odd level has one node fewer than its buffer
+            inner = descend(source[: len(source) - odd], level, opening + odd, fused)
+            written = jax.lax.dynamic_update_slice_in_dim(target, inner, (fused + odd) // 2, 0)
+            source, target = written, source
+        return source, target
+
+    values = descend(pay(nodes(0)), steps, 0, opening)
+    if turns:
+        values, _ = jax.lax.fori_loop(0, turns, turn, (values, values))
+    root = ((margin - lowest) / 2).astype(jnp.int32)
+    return jnp.take_along_axis(values, root[None] - 1 + node_index(3, root.ndim), 0, mode="clip")
+
+
+def place_band(low: Array, high: Array, *, width: int, steps: int) -> Array:
+    """The `lowest` position of a band centred on `[low, high]`, moved to hold today's nodes."""
+    if width >= whole_width(steps):
+        return jnp.full_like(low, -2 * (width // 2))
+    lowest = 2 * jnp.round((low + high) / 4 - (width - 1) / 2)
+    return jax.lax.stop_gradient(jnp.clip(lowest, 4 - 2 * width, -2))
+
+
+def whole_width(steps: int) -> int:
+    """The width of a band that leaves out nothing."""
+    return steps + 3

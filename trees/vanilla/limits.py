@@ -1,0 +1,64 @@
+"""The American options that have a formula, and so need no tree."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from trees.vanilla.option import Option
+
+# An option is as good as perpetual once exercise, if ever, precedes expiry by so many deviations.
+_SETTLED = 4.75
+
+
+def is_certain(option: Option) -> Bool[Array, "*batch"]:
+    """Whether chance plays no part: next to no variance is left, or spot or strike is zero."""
+    no_variance = option.vol**2 * option.years < 1e-13
+    return no_variance | (option.risky_spot == 0) | ((option.strike == 0) & ~option.pays_dividends)
+
+
+def is_never_exercised_early(option: Option) -> Bool[Array, "*batch"]:
+    """Whether delay costs nothing at any price at which exercise pays."""
+    earned, forgone = option.as_put(option.rate, option.dividend_yield)
+    return (earned <= 0) & (earned <= forgone) & ~option.pays_dividends
+
+
+def formula_value(option: Option) -> tuple[Float[Array, "*batch"], Bool[Array, "*batch"]]:
+    """A lower bound on the American value, and whether it is the value."""
+    european, certain = option.european(), is_certain(option)
+    smooth = ~option.pays_dividends
+    perpetual, settled = _perpetual(option.replaced_where(certain))
+    settled &= smooth & ~certain
+    bound = jnp.where(smooth & certain, _without_chance(option), option.intrinsic)
+    value = jnp.where(settled, perpetual, jnp.where(bound > european, bound, european))
+    exact = settled | (smooth & certain) | is_never_exercised_early(option) | (option.years == 0)
+    return value, exact
+
+
+def _without_chance(option: Option) -> Array:
+    """The best of exercising now, and at the moment when the cost of delay changes sign."""
+    receive, give = option.as_put(option.strike, option.spot)
+    earned, forgone = option.as_put(option.rate, option.dividend_yield)
+    turns = (earned * receive * forgone * give > 0) & (earned != forgone)
+    ratio = jnp.where(turns, forgone * give, 1) / jnp.where(turns, earned * receive, 1)
+    moment = jnp.log(ratio) / jnp.where(turns, forgone - earned, 1)
+    moment = jnp.where((moment > 0) & (moment < option.years), moment, 0)
+    then = receive * jnp.exp(-earned * moment) - give * jnp.exp(-forgone * moment)
+    return jnp.where(then > option.intrinsic, then, option.intrinsic)
+
+
+def _perpetual(option: Option) -> tuple[Array, Array]:
+    """Merton's (1973) perpetual value, and whether expiry is too late to change it."""
+    receive, give = option.as_put(option.strike, option.spot)
+    earned, forgone = option.as_put(option.rate, option.dividend_yield)
+    variance = option.vol**2
+    log_drift = earned - forgone - variance / 2
+    exists = (earned > 0) | ((earned == 0) & (log_drift > 0))
+    earned = jnp.where(exists, earned, 1)
+    speed = jnp.sqrt(log_drift**2 + 2 * earned * variance)
+    # The root of variance x (x + 1) / 2 - drift x = rate, free of cancellation.
+    larger = speed + jnp.where(log_drift > 0, log_drift, -log_drift)
+    power = jnp.where(log_drift > 0, larger / variance, 2 * earned / larger)
+    distance = jnp.log(give / receive) + jnp.log1p(1 / power)  # from the boundary up to the spot
+    waiting = distance > 0
+    held = receive / (1 + power) * jnp.exp(-power * jnp.where(waiting, distance, 0))
+    in_time = speed * option.years - distance > _SETTLED * option.vol * jnp.sqrt(option.years)
+    return jnp.where(waiting, held, receive - give), exists & (in_time | ~waiting)

@@ -1,0 +1,155 @@
+"""The default price of a European or American option, with derivatives that are right."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from trees.arrays import broadcast_floats
+from trees.batch import current_layout
+from trees.vanilla.dividends import Dividends
+from trees.vanilla.limits import formula_value, is_certain
+from trees.vanilla.option import Option
+from trees.vanilla.smooth_pasting import extrapolate, step_counts, tree_value
+
+DEFAULT_STEPS = 257
+
+
+def option_price(
+    spot: ArrayLike,
+    strike: ArrayLike,
+    years: ArrayLike,
+    rate: ArrayLike,
+    vol: ArrayLike,
+    *,
+    dividend_yield: ArrayLike = 0.0,
+    is_call: ArrayLike = True,
+    is_american: ArrayLike = False,
+    dividends: Dividends | None = None,
+    steps: int = DEFAULT_STEPS,
+) -> Float[Array, "..."]:
+    """The price of a call or put. Arguments broadcast, and invalid ones give NaN.
+
+    A European price is Black-Scholes. An American one is extrapolated from Leisen-Reimer trees of
+    `steps` and half as many, corrected at the exercise boundary. Zero volatility, zero time and
+    options that are as good as perpetual get their formulas.
+
+    Differentiate it in any argument, in either mode. The second derivative in spot comes from the
+    pricing equation, theta + (r - q) S delta + vol^2 S^2 gamma / 2 = r V, where the option is held.
+
+    >>> put = partial(option_price, is_call=False, is_american=True)
+    >>> round(float(jax.jit(jax.grad(jax.grad(put)))(90.0, 100.0, 1.0, 0.05, 0.2)), 4)
+    0.0313
+    """
+    *arguments, american = broadcast_floats(
+        spot, strike, years, rate, vol, dividend_yield, is_call, is_american
+    )
+    option = Option.of(*arguments, dividends=dividends)
+    if is_american is False:
+        return jnp.where(option.invalid, jnp.nan, option.european())
+    return _price(option, american > 0, steps, current_layout())
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _price(option: Option, american: Array, steps: int, layout: str) -> Array:
+    bound, exact = formula_value(option)
+    value, finest = _tree(fit_for_tree(option, exact), steps, layout)
+    value = jnp.where(tree_decides(option, value, finest, bound, exact), value, bound)
+    return jnp.where(option.invalid, jnp.nan, jnp.where(american, value, option.european()))
+
+
+def fit_for_tree(option: Option, exact: Array) -> Option:
+    """With harmless stand-ins where a formula is `exact`, which keep NaN out of gradients."""
+    option = option.replaced_where(exact)
+    least = 1e-7 / jnp.sqrt(option.years)
+    return option._replace(vol=jnp.where(option.vol < least, least, option.vol))
+
+
+def tree_decides(
+    option: Option, value: Array, finest: Array, bound: Array, exact: Array
+) -> Bool[Array, "*batch"]:
+    """Whether the tree finds more than the formulas' `bound`, rounding apart."""
+    premium = value > bound * (1 + 256 * jnp.finfo(value.dtype).eps)
+    # A tree that overflowed must not pass for one that found nothing.
+    return ~exact & ((premium & ~option.is_intrinsic(finest)) | jnp.isnan(value))
+
+
+def gamma_from_theta(option: Option, value: Array, delta: Array, theta: Array) -> Array:
+    """Solve the pricing equation for gamma."""
+    curvature = option.rate * value - theta - option.drift * option.spot * delta
+    certain = is_certain(option)
+    gamma = 2 * curvature / jnp.where(certain, 1, option.vol * option.risky_spot) ** 2
+    return jnp.where(certain, 0, jnp.maximum(gamma, 0))
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _plain(option: Option, steps: int, layout: str) -> tuple[Array, Array]:
+    counts = step_counts(steps, 2)
+    values = [tree_value(option, option, count, layout) for count in counts]
+    return extrapolate(values, counts), values[0]
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _plain_slope(option: Option, tangent: Option, steps: int, layout: str) -> Array:
+    return jax.jvp(lambda o: _plain(o, steps, layout)[0], (option,), (tangent,))[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _tree(option: Option, steps: int, layout: str) -> tuple[Array, Array]:
+    return _plain(option, steps, layout)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _delta(option: Option, steps: int, layout: str) -> Array:
+    return _plain_slope(option, option.tangent("spot"), steps, layout)
+
+
+@partial(_tree.defjvp, symbolic_zeros=True)
+def _tree_jvp(steps: int, layout: str, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    (option,), (tangent,) = primals, tangents
+    change = _change(
+        lambda o: _plain(o, steps, layout)[0],
+        lambda: _delta(option, steps, layout),
+        option,
+        tangent,
+    )
+    return _tree(option, steps, layout), (change, jnp.zeros_like(change))
+
+
+@partial(_delta.defjvp, symbolic_zeros=True)
+def _delta_jvp(steps: int, layout: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (option,), (tangent,) = primals, tangents
+    delta = _delta(option, steps, layout)
+
+    def gamma() -> Array:
+        theta = _plain_slope(option, option.ageing(), steps, layout)
+        return gamma_from_theta(option, _plain(option, steps, layout)[0], delta, theta)
+
+    return delta, _change(
+        lambda o: _plain_slope(o, o.tangent("spot"), steps, layout), gamma, option, tangent
+    )
+
+
+def _change(
+    function: Callable[[Option], Array], by_spot: Callable[[], Array], option: Option, tangent: Any
+) -> Array:
+    """The derivative along `tangent`: `by_spot()` for the spot's share, autodiff for the rest."""
+    leaves, structure = jax.tree.flatten(option)
+    slopes = structure.flatten_up_to(tangent)
+    moving = [i for i, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)]
+    change = jnp.zeros_like(option.spot)
+    if 0 in moving:
+        change = by_spot() * tangent.spot
+        moving.remove(0)
+
+    def moved(*values: Array) -> Array:
+        new = dict(zip(moving, values, strict=True))
+        return function(structure.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    if moving:
+        change += jax.jvp(moved, [leaves[i] for i in moving], [slopes[i] for i in moving])[1]
+    return change

@@ -1,0 +1,208 @@
+"""The tree behind the default American price.
+
+A Leisen-Reimer tree keeps the strike between two nodes, but the exercise boundary still falls
+anywhere among them, and that noise defeats extrapolation and differentiation. Here a node next
+to the boundary is valued from the shape that the solution is known to have there. What is left
+of the error falls smoothly as 1 / steps, and Richardson extrapolation removes it.
+
+Every option is valued as a put, in today's money: exercise at level n pays
+`receive[n] - give[n] X`, where X is a lognormal martingale that starts at 1.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from trees.arrays import node_index
+from trees.vanilla.band import Legs, Schedule, geometric, place_band, sweep, whole_width
+from trees.vanilla.constant import require_steps
+from trees.vanilla.named import leisen_reimer_moves
+from trees.vanilla.option import Option
+
+# The band, in standard deviations at expiry. A path leaves it about once in a million.
+_BAND = 10.0
+# The last steps are too coarse for a boundary that races towards the strike. They lose this share
+# of a step's carry at the strike (measured), which would otherwise be an error of order steps^-1.5.
+_LOST_CARRY = 0.4
+# A node is too costly to compute twice on a CPU. An accelerator waits on memory and loop turns.
+_SCHEDULES = {"cpu": Schedule(1, 2), "accelerator": Schedule(2, 4)}
+
+
+def step_counts(steps: int, trees: int) -> list[int]:
+    """The odd step counts of a number of trees, each about half the one before."""
+    require_steps(steps)
+    counts = [steps | 1]
+    while len(counts) < trees:
+        counts.append((counts[-1] // 2) | 1)
+    return counts
+
+
+def extrapolate(values: Sequence[Array], counts: Sequence[int]) -> Array:
+    """Richardson extrapolation from the first two, for errors that fall as 1 / steps."""
+    return values[0] + (values[0] - values[1]) * (counts[1] / max(counts[0] - counts[1], 1))
+
+
+def tree_value(option: Option, like: Option, steps: int, layout: str) -> Float[Array, "*batch"]:
+    """The American value on one tree of an odd number of steps.
+
+    What must be rounded is taken from `like`, so that nearby options' values differ smoothly.
+    """
+    dt = option.years / steps
+    times = node_index(steps + 1, dt.ndim).astype(dt.dtype) * dt[None]
+    deviation = option.vol * jnp.sqrt(option.years)
+    (tilt, _), (planned_tilt, centred) = _tilt(option), _tilt(like)
+    log_up, log_down, p = leisen_reimer_moves(tilt, deviation, jnp.zeros_like(dt), steps)
+    half_gap = (log_up - log_down) / 2
+    log_centre = (log_up + log_down) / 2
+    exercise, carry = _legs(option, times, dt, log_centre)
+    ex_dates = None if option.dividends is None else _ExDates.of(option, times, log_centre)
+    # The children of a node, as multiples of it, on the scale of their own level.
+    rise, fall = jnp.exp(half_gap)[None], jnp.exp(-half_gap)[None]
+
+    def back(level: Any, up: Array, down: Array, nodes: tuple, extra: Any = None) -> Array:
+        martingale = nodes[0]
+        held = down + p[None] * (up - down)
+        if ex_dates is not None:
+            spread = martingale * (jnp.exp(log_up) - jnp.exp(log_down))[None]
+            held = held + ex_dates.gain(level, held, up - down, martingale, spread, p)
+        step_carry = carry.at(level, martingale)
+        if extra is not None:
+            held = held + extra * jnp.maximum(step_carry, 0)
+        return paste(held, exercise.at(level, martingale), step_carry, p[None])
+
+    def last_step(nodes: tuple[Array, Array]) -> Array:
+        martingale, position = nodes
+        up, down = (jnp.maximum(exercise.at(steps, martingale * x), 0) for x in (rise, fall))
+        lost = jnp.where((position == 0) & centred[None], _LOST_CARRY, jnp.zeros_like(up))
+        return back(steps - 1, up, down, nodes, lost)
+
+    # Far above the strike a put is worth nothing, so the band need not follow the paths there,
+    # unless a dividend shifts the strike.
+    mean = math.sqrt(steps) * planned_tilt
+    middle = jnp.minimum(mean, 0) if ex_dates is None else mean
+    width = min(math.ceil(_BAND * math.sqrt(steps) / 2), whole_width(steps - 1))
+    return sweep(
+        place_band(middle, middle, width=width, steps=steps - 1),
+        half_gap,
+        lambda ladder, position: (ladder, position),
+        last_step,
+        back,
+        width=width,
+        steps=steps - 1,
+        schedule=_SCHEDULES[layout],
+    )[1]
+
+
+@jax.custom_jvp
+def paste(held: Array, exercise: Array, carry: Array, p: Array) -> Array:
+    """`max(held, exercise)`, corrected for exercise between levels and between nodes.
+
+    `carry` is what a step's delay of exercise costs. By smooth pasting and the pricing equation,
+    value less exercise value is a parabola beside the boundary, whose curvature `carry` fixes.
+    Where only the up child lies on the parabola, `held` locates the boundary, and the node gets
+    the parabola's value. The result has a continuous slope.
+    """
+    carry, above = _parabola(held, exercise, carry, p)
+    return jnp.maximum(held + (carry + above - 2 * jnp.sqrt(carry * above)) * (1 / p), exercise)
+
+
+def _parabola(held: Array, exercise: Array, carry: Array, p: Array) -> tuple[Array, Array]:
+    carry = jnp.maximum(carry, math.sqrt(jnp.finfo(carry.dtype).tiny) * 100)
+    above = (1 - p) * (held - exercise + carry)
+    return carry, jnp.minimum(jnp.maximum(above, (1 - p) ** 2 * carry), carry)
+
+
+@paste.defjvp
+def _paste_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    p = primals[-1]
+    d_held, d_exercise, d_carry, d_p = tangents
+    carry, above = _parabola(*primals)
+    root = jnp.sqrt(above / carry)
+    weight = (1 - root) * (1 / p)
+    on_gap = weight / root * (1 - p)
+    on_p = weight * carry * (root * (1 / (1 - p)) - weight)
+    d_value = d_held - on_gap * (d_held - d_exercise) + (weight - on_gap) * d_carry + on_p * d_p
+    return paste(*primals), d_value
+
+
+def _legs(option: Option, times: Array, dt: Array, log_centre: Array) -> tuple[Legs, Legs]:
+    """What exercise pays at each level, and what delaying it by a step costs."""
+    earned, forgone = option.as_put(option.rate, option.dividend_yield)
+    unit = jnp.ones_like(dt)
+    decay = geometric(unit, -earned * dt, len(times))
+    drift = geometric(unit, log_centre - forgone * dt, len(times))
+    retained, escrow = jax.vmap(option.adjustment)(times)
+    cash, stock = option.strike[None] - escrow, option.risky_spot[None] * retained
+    interest = -jnp.expm1(-option.rate * dt)[None]
+    payout = -jnp.expm1(-option.dividend_yield * dt)[None]
+
+    def legs(cash: Array, stock: Array) -> Legs:
+        receive, give = option.as_put(cash, stock)
+        return Legs(receive * decay, give * drift)
+
+    return legs(cash, stock), legs(option.strike[None] * interest - escrow * payout, stock * payout)
+
+
+def _tilt(option: Option) -> tuple[Array, Array]:
+    """The d2 of the price to centre the tree on, and whether that is the strike.
+
+    Centring on a far strike would skew every step for nothing, so the tilt fades out. A cheap put
+    keeps it longer, since all of its value lies at the strike.
+    """
+    deviation = option.vol * jnp.sqrt(option.years)
+    ratio = option.net_spot / jnp.where(option.strike > 0, option.strike, option.net_spot)
+    d2 = -option.sign * (jnp.log(ratio) + option.drift * option.years) / deviation - deviation / 2
+    tilt = jnp.where(d2 < -3.5, jnp.minimum(-7 - d2, 0), jnp.minimum(d2, 6))
+    if option.dividends is not None:
+        tilt = jnp.where(d2 > 3.5, jnp.maximum(7 - d2, 0), tilt)
+    return tilt, tilt == d2
+
+
+class _ExDates(NamedTuple):
+    """For each step that holds a dividend, exercise on its date: cum for a call, ex for a put."""
+
+    exercise: Legs
+    due: Bool[Array, "steps *batch"]
+    elapsed: Float[Array, "steps *batch"]  # the share of the step that passes before the date
+
+    @classmethod
+    def of(cls, option: Option, times: Array, log_centre: Array) -> "_ExDates":
+        assert option.dividends is not None
+        dates = option.dividends.arrays(like=log_centre)[0][None]
+        start, end = times[:-1], times[1:]
+        inside = jax.vmap(option.dividends.falling)(start, end)
+        due, call = inside.any(axis=1), (option.sign > 0)[None]
+        first = jnp.where(inside, dates, 2 * end[:, None]).min(axis=1)
+        last = jnp.where(inside, dates, 0).max(axis=1)
+        date = jnp.where(due, jnp.where(call, first, last), end)
+        # A call sees the dividends as they stand at the start of the step, and a put at its end.
+        seen = jnp.where(call, start, end)
+        retained, escrow = jax.vmap(option.adjustment)(seen)
+        escrow = escrow * jnp.exp(option.drift[None] * (date - seen))
+        cash = jnp.exp(-option.rate[None] * date) * (option.strike[None] - escrow)
+        stock = option.risky_spot[None] * retained * jnp.exp(-option.dividend_yield[None] * date)
+        receive, give = option.as_put(cash, stock)
+        centre = geometric(jnp.ones_like(log_centre), log_centre, len(start))
+        return cls(Legs(receive, give * centre), due, (date - start) / (end - start))
+
+    def gain(
+        self, level: Any, held: Array, held_gap: Array, martingale: Array, spread: Array, p: Array
+    ) -> Array:
+        """What the right to exercise on the date adds to `held`.
+
+        Its kink is smoothed by a spline whose weights over a level's nodes sum to 1 wherever the
+        kink lies, and whose variance is that of the wait from the level to the date.
+        """
+        gain = self.exercise.at(level, martingale) - held
+        slope = jnp.abs(self.exercise.give[level][None] * spread + held_gap)
+        variance = (self.elapsed[level] * p * (1 - p))[None]
+        # Today has one node, so there is nothing to sum over: the wait alone sets the width.
+        reach = jnp.where(level == 0, jnp.sqrt(6 * jnp.maximum(variance, 1e-6)), 1)
+        near = jnp.abs(gain) < slope * reach
+        hat = jnp.where(near, 1 - jnp.abs(gain) / jnp.where(near, slope * reach, 1), 0)
+        smoothing = reach * hat**3 / 6 + (variance / reach - reach / 6) / 2 * hat
+        return jnp.where(self.due[level][None], jnp.maximum(gain, 0) + slope * smoothing, 0)
