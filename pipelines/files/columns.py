@@ -1,14 +1,16 @@
 """The columns that a reader expects, and how they are found among a file's names."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import lru_cache
 from typing import Literal
 
 from pipelines.errors import InputError
 from pipelines.files.cells import keyword
+from pipelines.files.options import ReadOptions
 
+_LETTER = re.compile(r"[^\W\d]")
 _UNITS = {
     "percent": re.compile(r"%|(?<![a-z])(pct|percent|prozent)(?![a-z])", re.IGNORECASE),
     "bp": re.compile(r"(?<![a-z])(bps?|basis points)(?![a-z])", re.IGNORECASE),
@@ -57,6 +59,23 @@ def _without_unit(label: str) -> str:
     for pattern in _UNITS.values():
         label = pattern.sub(" ", label)
     return keyword(re.sub(r"(?i)[ _]in[ _]*$", "", label))
+
+
+def header_score(columns: Sequence[Column], options: ReadOptions) -> Callable[[Sequence[str]], int]:
+    """A function that counts the expected columns that a row names."""
+    meaning = {keyword(name): c.name for c in columns for name in (*c.aliases, c.name)}
+    meaning |= {
+        keyword(theirs): ours for ours, theirs in options.columns.items() if theirs[:1] != "#"
+    }
+    meaning.pop("", None)
+
+    def score(row: Sequence[str]) -> int:
+        words = filter(_LETTER.search, row)
+        return len(
+            {meaning.get(keyword(w)) or meaning.get(_without_unit(w)) for w in words} - {None}
+        )
+
+    return score
 
 
 def candidates(

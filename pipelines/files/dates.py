@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from datetime import date, timedelta
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pipelines.errors import InputError
 from pipelines.files.cells import BLANKS, Cells, distinct, keyword, shown
@@ -15,6 +17,12 @@ _MONTH_NAMES = (
     "january januar|february februar|march marz maerz mrz|april|may mai|june juni|july juli|"
     "august|september|october oktober|november|december dezember"
 )
+_MONTHS = {
+    name[:length]: number
+    for number, spellings in enumerate(_MONTH_NAMES.split("|"), 1)
+    for name in spellings.split()
+    for length in range(3, len(name) + 1)
+}
 _TIME = re.compile(r"(t|,?\s+(@\s*)?)\d{1,2}:\d\d.*$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+")
 _ORDERS = ("dmy", "mdy", "ymd")
@@ -26,11 +34,7 @@ class DateOrderError(InputError):
 
 def month_number(name: str) -> int | None:
     """The month that an English or German name, or its first three or more letters, stands for."""
-    name = keyword(name)
-    for number, spellings in enumerate(_MONTH_NAMES.split("|"), 1):
-        if len(name) >= 3 and any(full.startswith(name) for full in spellings.split()):
-            return number
-    return None
+    return _MONTHS.get(keyword(name))
 
 
 def readings(text: str) -> dict[str, date]:
@@ -77,13 +81,27 @@ def _date(year: str, month: str | int, day: str) -> date | None:
         return None
 
 
+def _native(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    if getattr(cells.type, "tz", None):
+        cells = pc.local_timestamp(cells)
+    days = cells.to_numpy(zero_copy_only=False).astype("datetime64[D]")
+    outside = (days < np.datetime64("1900-01-01")) | (days >= np.datetime64("2200-01-01"))
+    days[outside] = np.datetime64("NaT")
+    return days.astype("datetime64[ns]"), outside
+
+
 def parse_dates(
     columns: Mapping[str, Cells], order: str | None, source: str, lines: np.ndarray
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """`(dates, unreadable)` of the date columns of one table. Any of them can settle the order."""
-    seen = {}
+    seen, parsed = {}, {}
     votes = {"dmy": 0, "mdy": 0}
     for name, cells in columns.items():
+        if isinstance(cells, pa.Array) and (
+            pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type)
+        ):
+            parsed[name] = _native(cells)
+            continue
         texts, rows = distinct(cells)
         days = [_TIME.sub("", text.lower()) for text in texts]  # timestamps share few days
         known = {day: readings(day) for day in set(days)}
@@ -94,7 +112,6 @@ def parse_dates(
                 votes["dmy" if "dmy" in option else "mdy"] += count
     order = order or clear_winner(votes)
 
-    parsed = {}
     for name, (texts, rows, options) in seen.items():
         chosen = []
         for position, (text, option) in enumerate(zip(texts, options, strict=True)):

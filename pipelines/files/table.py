@@ -13,17 +13,16 @@ import pandas as pd
 
 from pipelines.errors import InputError
 from pipelines.files.cells import Cells, cell_text, distinct, keyword, shown
-from pipelines.files.columns import Column, candidates, locate, unit_in
+from pipelines.files.columns import Column, candidates, header_score, locate, unit_in
 from pipelines.files.dates import parse_dates
 from pipelines.files.numbers import Numbers, parse_numbers, to_decimal
 from pipelines.files.options import ReadOptions
-from pipelines.files.sheets import Score, Sheet, frame_sheet, read_sheets
+from pipelines.files.sheets import Sheet, frame_sheet, read_sheets
 from pipelines.files.sources import PathLike
 
 _log = logging.getLogger("smiletree")
 
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt)\b.*", re.IGNORECASE)
-_LETTER = re.compile(r"[^\W\d]")
 _UNIT = re.compile(r"[(\[].*[)\]]|\D{1,12}|", re.DOTALL)
 _SURE_UNIT = re.compile(r"[(\[$€£¥₹]|(USD|EUR|GBP|years?|days?)$")
 
@@ -126,20 +125,6 @@ def parse_frame(
         if name not in table.found:
             table.frame[name] = frame.iloc[:, position].array.copy()
     return table
-
-
-def header_score(columns: Sequence[Column], options: ReadOptions) -> Score:
-    """Count the expected names in a row."""
-    named = {ours: theirs for ours, theirs in options.columns.items() if theirs[:1] != "#"}
-    starts = {keyword(n)[:3] for c in columns for n in (named.get(c.name, c.name), *c.aliases)}
-
-    def score(row: Sequence[str]) -> int:
-        words = [cell for cell in row if _LETTER.search(cell)]
-        # Most rows are data, and can be passed over cheaply.
-        words = [w for w in words if any(keyword(w)[:n] in starts for n in (1, 2, 3))]
-        return len(candidates(words, columns, named)) if words else 0
-
-    return score
 
 
 def parse_sheet(sheet: Sheet, columns: Sequence[Column], options: ReadOptions) -> Table:

@@ -23,7 +23,10 @@ def complete(
     Filters come last, so that narrowing them never moves a forward.
     """
     rows, repeats = _settle_repeats(rows)
-    if len(rows):
+    wanting = (
+        rows["parity"].any() or rows["spot"].hasnans or not (rows["rate"] <= _SUSPECT_RATE).all()
+    )
+    if len(rows) and (wanting or options.dividend_yield is not None):
         rows = _supply(rows, options, market)
     sieve = Sieve(rows)
     rate_from = "--curve has none for this date" if options.curve else "give --rate or --curve"
@@ -43,9 +46,9 @@ def complete(
 
 def _settle_repeats(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Keep one row of each contract and date: the latest by time, then by place in the input."""
-    contract = rows.groupby([*CLASS, "type", "strike"], sort=False).ngroup().to_numpy()
-    if not len(rows) or contract.max() + 1 == len(rows):
+    if not _may_repeat(rows):
         return rows, gather([])
+    contract = rows.groupby([*CLASS, "type", "strike"], sort=False).ngroup().to_numpy()
     clock = rows["time"].str.replace(r"^(\d:)", r"0\1", regex=True)
     order = np.argsort(pd.factorize(clock, sort=True)[0], kind="stable")
     last = np.empty(contract.max() + 1, int)
@@ -67,6 +70,17 @@ def _settle_repeats(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     sieve.drop(lost & (price == price[winner]), "repeated", lambda bad: "the same as " + place(bad))
     sieve.drop(lost, "superseded", lambda bad: "another price for it is on " + place(bad))
     return sieve.result()
+
+
+def _may_repeat(rows: pd.DataFrame) -> bool:
+    """Whether two contracts share a hash, which is far quicker to learn than whether they match."""
+    mixed = (2 * pd.factorize(rows["underlying"])[0] + np.asarray(rows["type"] == "put")).view("u8")
+    for name in ("date", "expiry", "strike"):
+        mixed *= np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(29)
+        mixed += rows[name].to_numpy().view("u8")
+    mixed.sort()
+    return bool((mixed[1:] == mixed[:-1]).any())
 
 
 def _supply(rows: pd.DataFrame, options: QuoteOptions, market: Market) -> pd.DataFrame:
@@ -240,7 +254,7 @@ def _quotes_table(rows: pd.DataFrame) -> pd.DataFrame:
         column = rows[name]
         return bool((column.notna() if column.dtype.kind == "f" else column != "").any())
 
-    table = rows[[*REQUIRED, *filter(is_used, OPTIONAL)]].copy()
+    table = pd.DataFrame({name: rows[name] for name in (*REQUIRED, *filter(is_used, OPTIONAL))})
     for name in SOURCED:
         if is_used(source := f"{name}_source"):
             table[source] = rows[source].mask(rows[source] == "", "file")

@@ -47,7 +47,7 @@ def _optionmetrics(rows: pd.DataFrame, _: Table, options: QuoteOptions, origins:
     # No put is worth more than its strike, unless someone has divided the strikes already.
     puts = rows[rows["type"] == "put"]
     if (puts["bid"] > puts["strike"] / 1000).sum() <= len(puts) / 20:
-        rows["strike"] /= 1000
+        rows["strike"] = rows["strike"] / 1000
         origins["strike"] += " / 1000"
 
 

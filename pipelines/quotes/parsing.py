@@ -6,10 +6,10 @@ from dataclasses import replace
 from pipelines.errors import InputError
 from pipelines.files import Column
 from pipelines.files.cells import distinct, keyword
-from pipelines.files.columns import candidates
+from pipelines.files.columns import candidates, header_score
 from pipelines.files.dates import DateOrderError
 from pipelines.files.sheets import Score, Sheet
-from pipelines.files.table import Table, header_score, parse_sheet
+from pipelines.files.table import Table, parse_sheet
 from pipelines.quotes.fields import FIELDS
 from pipelines.quotes.layouts import PLAIN, Layout
 from pipelines.quotes.options import QuoteOptions

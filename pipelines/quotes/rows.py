@@ -109,7 +109,7 @@ def _read_sheet(sheet: Sheet, options: QuoteOptions) -> FileQuotes:
 
 def _read_side(sheet: Sheet, layout: Layout, side: str | None, options: QuoteOptions) -> FileQuotes:
     table = parse_fields(sheet, layout, options)
-    rows = table.frame[list(table.found)].copy()
+    rows = pd.DataFrame({name: table.frame[name] for name in table.found}, copy=False)
     origins = {name: f"column {theirs}" for name, theirs in table.found.items()}
     for name, unit in table.units.items():
         origins[name] += f", in {unit}" if unit in ("percent", "bp") else ""
@@ -126,8 +126,10 @@ def _read_side(sheet: Sheet, layout: Layout, side: str | None, options: QuoteOpt
         raise InputError(f"{table.source}: there is a header but no rows")
 
     columns: dict[str, Any] = {name: rows[name] for name in ("date", "expiry")}
-    columns |= {name: rows.get(name, np.nan) for name in _NUMBERS}
-    columns |= {name: rows.get(name, "") for name in _TEXTS}
+    # One column can stand for all the unknown ones, since none is changed in place.
+    unknown, blank = np.full(len(rows), np.nan), pd.Series("", rows.index, str)
+    columns |= {name: rows.get(name, unknown) for name in _NUMBERS}
+    columns |= {name: rows.get(name, blank) for name in _TEXTS}
     columns |= {"parity": parity, "file": table.source, "line": table.lines}
     sieve = Sieve(pd.DataFrame(columns, copy=False))
     _sift(sieve, rows, table, options, from_mid=origins["price"].startswith("the mid"))
@@ -149,7 +151,7 @@ def _identify_contracts(
             rows[name], origins[name] = values, origin
 
     if "strike" in rows and options.strike_divisor:
-        rows["strike"] /= options.strike_divisor
+        rows["strike"] = rows["strike"] / options.strike_divisor
         origins["strike"] += f" / {options.strike_divisor:g}"
     if "symbol" in rows:
         contracts = parse_symbols(rows["symbol"])
@@ -263,19 +265,21 @@ def _sift(
         sieve.drop(~is_selected(rows, options), "another underlying", "not in --underlying")
     sieve.drop(table.problems != "", "unreadable", lambda bad: table.problems[bad.index])
     sieve.drop(rows["type"] == "", "incomplete", "type is missing")
-    for name in ("date", "expiry", "strike"):
-        sieve.drop(rows[name].isna(), "incomplete", f"{name} is missing")
+    names = ("date", "expiry", "strike", "price", "bid", "ask", "spot")
+    date, expiry, strike, price, bid, ask, spot = (rows[name].to_numpy() for name in names)
+    for name, values in (("date", date), ("expiry", expiry), ("strike", strike)):
+        sieve.drop(np.isnan(values), "incomplete", f"{name} is missing")
     if from_mid:
-        sieve.drop(~(rows["ask"] > 0), "no ask", "no ask, so no mid price")
-        sieve.drop(rows["bid"] < 0, "impossible", "the bid is negative")
+        sieve.drop(~(ask > 0), "no ask", "no ask, so no mid price")
+        sieve.drop(bid < 0, "impossible", "the bid is negative")
         if not options.keep_zero_bids:
-            sieve.drop(~(rows["bid"] > 0), "no bid", "no bid, so no mid price (--keep-zero-bids)")
-        sieve.drop(rows["bid"] > rows["ask"], "crossed", "the bid is above the ask")
-    sieve.drop(rows["price"].isna(), "no price", "price is missing")
-    sieve.drop(rows["price"] < 0, "impossible", "price is negative")
-    sieve.drop(rows["strike"] <= 0, "impossible", "strike is not positive")
-    sieve.drop(rows["spot"] <= 0, "impossible", "spot is not positive")
-    sieve.drop(rows["expiry"] < rows["date"], "expired", "expiry is before the quote's date")
+            sieve.drop(~(bid > 0), "no bid", "no bid, so no mid price (--keep-zero-bids)")
+        sieve.drop(bid > ask, "crossed", "the bid is above the ask")
+    sieve.drop(np.isnan(price), "no price", "price is missing")
+    sieve.drop(price < 0, "impossible", "price is negative")
+    sieve.drop(strike <= 0, "impossible", "strike is not positive")
+    sieve.drop(spot <= 0, "impossible", "spot is not positive")
+    sieve.drop(expiry < date, "expired", "expiry is before the quote's date")
 
 
 def is_selected(rows: pd.DataFrame, options: QuoteOptions) -> pd.Series:
@@ -296,6 +300,8 @@ def _notes(rows: pd.DataFrame, options: QuoteOptions) -> list[str]:
     for name, value in given.items():
         if value is not None and name in rows and rows[name].notna().all():
             notes.append(f"the file's own {name} is used; to replace it, add --ignore {name}")
-    if "spot" in rows and not 0.02 < (ratio := (rows["strike"] / rows["spot"]).median()) < 50:
-        notes += [f"strikes are about {ratio:.3g} times spot; see --strike-divisor"] * (ratio > 0)
+    if "spot" in rows:
+        ratios = (rows["strike"].to_numpy()[:10_000] / rows["spot"][:10_000]).dropna()
+        if len(ratios) and not 0.02 < (ratio := np.median(ratios)) < 50:
+            notes.append(f"strikes are about {ratio:.3g} times spot; see --strike-divisor")
     return notes

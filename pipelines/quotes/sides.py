@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from functools import lru_cache
 
 from pipelines.files.cells import keyword
 from pipelines.files.columns import candidates
@@ -16,6 +17,7 @@ _MARKERS = {"call": "call", "calls": "call", "put": "put", "puts": "put"}
 _PRICES = [FIELDS[name] for name in ("price", "bid", "ask", "last")]
 
 
+@lru_cache(maxsize=4096)
 def side_of(name: str) -> tuple[str | None, str]:
     """The side that a column's name gives, and the name without it.
 
