@@ -7,11 +7,12 @@ from trees.vanilla.option import Option
 
 # An option is as good as perpetual once exercise, if ever, precedes expiry by so many deviations.
 _SETTLED = 4.75
+NO_VARIANCE = 1e-13
 
 
 def is_certain(option: Option) -> Bool[Array, "*batch"]:
     """Whether chance plays no part: next to no variance is left, or spot or strike is zero."""
-    no_variance = option.vol**2 * option.years < 1e-13
+    no_variance = option.vol**2 * option.years < NO_VARIANCE
     return no_variance | (option.risky_spot == 0) | ((option.strike == 0) & ~option.pays_dividends)
 
 
