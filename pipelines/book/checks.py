@@ -44,9 +44,12 @@ _RANGES: tuple[_Rule, ...] = (
 
 
 def check_book(
-    book: Book, columns: Sequence[str] = ("price",), *, needs_vol: bool = True
+    book: Book, columns: Sequence[str] = ("price",), *, market: Sequence[str] = MARKET
 ) -> Results:
-    """Blank results for the book, in which every row that cannot be priced has its status."""
+    """Blank results for the book, in which every row that cannot be priced has its status.
+
+    `market` names the market columns that the model reads.
+    """
     results = Results(len(book), columns)
     unreadable = np.flatnonzero(book.table.problems != "")
     results.fail(unreadable, Status.INVALID_INPUT, book.table.problems[unreadable])
@@ -54,7 +57,6 @@ def check_book(
         if any(lists.faults):
             faults = np.array(lists.faults, object)[lists.which]
             results.fail(faults != "", Status.INVALID_INPUT, faults[faults != ""])
-    market = [name for name in MARKET if needs_vol or name != "vol"]
     for contract in book.contracts():
         rows = book.holds(contract)
         _check_columns(book, contract, rows, market, results)
@@ -69,7 +71,7 @@ def _is_blank(book: Book, name: str) -> np.ndarray:
 
 
 def _check_columns(
-    book: Book, contract: Contract, rows: np.ndarray, market: list[str], results: Results
+    book: Book, contract: Contract, rows: np.ndarray, market: Sequence[str], results: Results
 ) -> None:
     """Each row fills the columns of its contract, and no other contract's."""
     for name in (*market, *contract.needs):
@@ -91,7 +93,7 @@ def _check_columns(
 
 
 def _check_values(
-    book: Book, contract: Contract, rows: np.ndarray, market: list[str], results: Results
+    book: Book, contract: Contract, rows: np.ndarray, market: Sequence[str], results: Results
 ) -> None:
     def refuse(faulty: np.ndarray, detail: str) -> None:
         results.fail(rows & faulty, Status.INVALID_INPUT, detail)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -94,18 +94,27 @@ class Book:
         return lists.padded(rows, int(padded_length(lists.lengths[rows].max())), filler)
 
 
-def read_book(source: pd.DataFrame | PathLike, options: ReadOptions | None = None) -> Book:
+def read_book(
+    source: pd.DataFrame | PathLike,
+    options: ReadOptions | None = None,
+    *,
+    market_optional: bool = False,
+) -> Book:
     """Read a DataFrame or a file. A bad cell spoils only its row.
+
+    `market_optional` is for a model that brings its own spot, rate and volatility.
 
     Raises:
         InputError: a column is missing, or the file cannot be read without guessing.
     """
     options = options or ReadOptions()
+    optional = ("spot", "rate", "vol") if market_optional else ()
+    columns = [replace(c, required=False) if c.name in optional else c for c in COLUMNS]
     if isinstance(source, str) or hasattr(source, "__fspath__"):
-        table = read_table(source, COLUMNS, options)
+        table = read_table(source, columns, options)
         frame = _with_unreadable_cells(table)
     else:
-        table = parse_frame(source, COLUMNS, options, source="the book")
+        table = parse_frame(source, columns, options, source="the book")
         frame = source
     parsed = table.frame
     names = [name for name in (*MARKET, "strike", *EXOTIC_NUMBERS) if name in table.found]

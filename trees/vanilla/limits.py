@@ -29,7 +29,10 @@ def formula_value(option: Option) -> tuple[Float[Array, "*batch"], Bool[Array, "
     perpetual, settled = _perpetual(option.replaced_where(certain))
     settled &= smooth & ~certain
     bound = jnp.where(smooth & certain, _without_chance(option), option.intrinsic)
-    value = jnp.where(settled, perpetual, jnp.where(bound > european, bound, european))
+    # At expiry the two tie, and theta depends on which a moment more would favour.
+    carry = option.sign * (option.dividend_yield * option.spot - option.rate * option.strike)
+    early = (bound > european) | ((option.years == 0) & (carry > 0))
+    value = jnp.where(settled, perpetual, jnp.where(early, bound, european))
     exact = settled | (smooth & certain) | is_never_exercised_early(option) | (option.years == 0)
     return value, exact
 
