@@ -76,6 +76,7 @@ def calibrate(
         objective=objective,
         option_inputs=option_inputs,
         override=override,
+        forward=reading.forward,
         precision=precision,
     )
     enable_compilation_cache()

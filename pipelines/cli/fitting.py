@@ -13,7 +13,12 @@ def _option(metavar: str, text: str) -> Any:
 
 
 MethodsOption = Annotated[
-    str | None, _option("A,B", "Of dk, pc1, pc2 and pc2003. By default dk,pc1,pc2.")
+    str | None,
+    _option(
+        "A,B",
+        "By default dk,pc1,pc2,fitted. Also pc2003, surface, rubinstein, jackwerth, vdh, bc, li, "
+        "tsai and localvol.",
+    ),
 ]
 StepsOption = Annotated[
     str | None, _option("N,M", "Prices are the mean over these step counts. By default 25,26.")

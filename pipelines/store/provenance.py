@@ -13,8 +13,18 @@ from pipelines.errors import InputError
 from pipelines.quotes.fields import CLASS
 from pipelines.study import FitSettings
 
+_DERMAN_KANI = ("option_inputs", "override")
+
 # A setting that is not listed counts, so forgetting one costs a refit and never a stale fit.
-_NO_EFFECT = {"dk": {"objective"}, "pc2003": {"objective"}}
+_NO_EFFECT = {
+    **{m: {"objective"} for m in ("dk", "pc2003")},
+    **{m: {"objective", *_DERMAN_KANI} for m in ("bc", "li", "tsai", "localvol")},
+    **{
+        m: {"objective", "steps", *_DERMAN_KANI}
+        for m in ("rubinstein", "jackwerth", "vdh", "surface")
+    },
+    "fitted": {"steps", *_DERMAN_KANI},
+}
 
 # Values that parity may supply are rounded, because their last bits vary between machines.
 _FINGERPRINTED = {

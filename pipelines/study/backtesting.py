@@ -8,10 +8,10 @@ import pandas as pd
 from pipelines.quotes import QuoteReading, read_quotes
 from pipelines.quotes.reading import QuoteSource
 from pipelines.runtime import computing
-from pipelines.study.fits import Progress, Tracker, fit_history, scored
+from pipelines.study.fits import Progress, Tracker, fit_history, on_forwards_of, scored
 from pipelines.study.forecast import forecast, reprice
 from pipelines.study.history import KEY, History
-from pipelines.study.methods import by_family
+from pipelines.study.methods import METHODS, as_seen_by, by_family
 from pipelines.study.result import Backtest, Sample
 from pipelines.study.scoring import MEASURES
 from pipelines.study.settings import FitSettings
@@ -66,8 +66,9 @@ def _study(
     if stored is None:
         fits, scores = fit_history(history, settings, tracker)
     else:
-        fits = {method: _aligned(history, stored, method) for method in settings.methods}
-        scores = reprice(history, history.classes, fits, settings, tracker)
+        seen = {m: as_seen_by(METHODS[m], history, settings) for m in settings.methods}
+        fits = {m: on_forwards_of(seen[m], _aligned(history, stored, m)) for m in seen}
+        scores = reprice(history, {m: seen[m].classes for m in seen}, fits, settings, tracker)
         fits = {m: scored(fit.drop(columns=MEASURES), m, scores[m]) for m, fit in fits.items()}
     ahead = Sample(*forecast(history, fits, settings, tracker))
     return Backtest(settings, history, {"in": Sample(fits, scores), "out": ahead})

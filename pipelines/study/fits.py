@@ -13,7 +13,7 @@ from pipelines.quotes.reading import QuoteSource
 from pipelines.runtime import computing
 from pipelines.study.family import Advance
 from pipelines.study.history import KEY, MARKET, History
-from pipelines.study.methods import by_family
+from pipelines.study.methods import as_seen_by, by_family
 from pipelines.study.scoring import MEASURES, Scores, model_prices
 from pipelines.study.settings import FitSettings
 from trees import Status
@@ -72,8 +72,11 @@ def fit_history(
     """By method: its fits, in the order of the history's classes, and its in-sample prices."""
     estimates = {}
     for family, methods in by_family(settings.methods).items():
+        seen = as_seen_by(family, history, settings)
         with tracker.one_pass() as advance:
-            estimates |= family.estimate(history, methods, settings, advance)
+            found = family.estimate(seen, methods, settings, advance)
+        for method, (table, distribution) in found.items():
+            estimates[method] = on_forwards_of(seen, table), distribution
     fits, scores = {}, {}
     for method in settings.methods:
         table, distribution = estimates[method]
@@ -82,6 +85,12 @@ def fit_history(
         scores[method] = Scores(history, prices)
         fits[method] = scored(table, method, scores[method])
     return fits, scores
+
+
+def on_forwards_of(history: History, table: pd.DataFrame) -> pd.DataFrame:
+    """The table with the yields that its method used, and the parity floor at those."""
+    yields = history.classes["dividend_yield"]
+    return table.assign(dividend_yield=yields, parity_floor=history.parity_floor)
 
 
 def scored(table: pd.DataFrame, method: str, scores: Scores) -> pd.DataFrame:

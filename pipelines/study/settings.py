@@ -6,7 +6,7 @@ from typing import Any
 
 from pipelines.errors import InputError
 
-DEFAULT_METHODS = ("dk", "pc1", "pc2")
+DEFAULT_METHODS = ("dk", "pc1", "pc2", "fitted")
 MAX_STEPS = 400
 MAX_STEP_COUNTS = 4
 
@@ -14,6 +14,7 @@ _CHOICES = {
     "objective": ("absolute", "relative"),
     "option_inputs": ("crr", "black-scholes"),
     "override": ("barle-cakici", "derman-kani"),
+    "forward": ("auto", "parity", "spot"),
     "precision": ("float64", "float32"),
 }
 
@@ -24,9 +25,12 @@ class FitSettings:
 
     Attributes:
         methods: the trees to fit.
-        steps: a price is the mean over trees with these step counts.
+        steps: a price is the mean over trees with these step counts. `fitted`, `surface` and
+            the trees built backward have their own.
         objective: minimise `absolute` or `relative` squared price errors.
         option_inputs, override: as in `trees.implied.derman_kani`.
+        forward: take each class's forward from put-call `parity`, or from its `spot` and rates.
+            With `auto`, `fitted` and `surface` use parity and the published methods do not.
         precision: `float64` or `float32`.
     """
 
@@ -35,6 +39,7 @@ class FitSettings:
     objective: str = "absolute"
     option_inputs: str = "crr"
     override: str = "barle-cakici"
+    forward: str = "auto"
     precision: str = "float64"
 
     def __post_init__(self) -> None:

@@ -1,0 +1,1 @@
+"""Pricing books on trees calibrated to quotes."""
