@@ -83,9 +83,16 @@ def _knock(
     def rebate_at(level: ArrayLike, later: ArrayLike = 0.0) -> Array:
         return rebate(jnp.asarray(level, lower.dtype) + later)
 
+    def on_hit(paid: Array, price: Array) -> Array:
+        # In continuous time an American holder can exercise an instant before the hit.
+        return jnp.where(american != 0, jnp.maximum(paid, payoff(price)), paid)
+
     def test(level: ArrayLike, plain: Array, unhit: Array) -> tuple[Array, Array]:
-        hit = watched[level] & _outside(nodes_like(lattice, level, lower), lower, upper)
-        return plain, jnp.where(hit, jnp.where(is_in, plain, rebate_at(level)), unhit)
+        price, paid = nodes_like(lattice, level, lower), rebate_at(level)
+        if continuous:
+            paid = jnp.where(level > 0, on_hit(paid, price), paid)
+        hit = watched[level] & _outside(price, lower, upper)
+        return plain, jnp.where(hit, jnp.where(is_in, plain, paid), unhit)
 
     def adjust(level: Array, waiting: tuple[Array, Array]) -> tuple[Array, Array]:
         plain, unhit = waiting
@@ -97,11 +104,9 @@ def _knock(
         # A knock-in is carried as its gap to the plain claim, which is zero on the barrier.
         value, paid = jnp.where(is_in, plain, 0), rebate_at(level, duration)
         for branch, (plain_later, later) in zip(branches, (up, down), strict=True):
-            # An American holder can exercise an instant before the hit.
-            on_hit = jnp.where(american != 0, jnp.maximum(paid, payoff(branch.end)), paid)
             value += branch.state_price * jnp.where(
                 branch.crossed,
-                jnp.where(is_in, 0, on_hit),
+                jnp.where(is_in, 0, on_hit(paid, branch.end)),
                 jnp.where(is_in, later - plain_later, later),
             )
         return plain, jnp.where(watched[level] & watched[level + 1], value, unwatched)

@@ -9,9 +9,15 @@ import pandas as pd
 from trees import ConstantLattice, StoredLattice, crr_lattice
 
 
+def quick_jit(function):
+    """`jax.jit` without the optimisations, which take far longer than these tests run."""
+    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "constant_folding"}
+    return jax.jit(function, compiler_options=options)
+
+
 def compiled(work):
     """Run `work()` as one program, which compiles far sooner than its operations one by one."""
-    return jax.tree.map(np.asarray, jax.jit(work)())
+    return jax.tree.map(np.asarray, quick_jit(work)())
 
 
 def three_steps(**options):
@@ -54,3 +60,18 @@ def reference(shared, name):
         table["is_up"] = table["barrier_type"].str.startswith("up")
         table["is_in"] = table["barrier_type"].str.endswith("in")
     return {name: table[name].to_numpy() for name in table if table[name].dtype.kind in "fib"}
+
+
+def autodiff_greeks(pricer, book):
+    """Price, delta, gamma, vega and rho, from one forward-mode program."""
+
+    def along(direction, book):
+        def moved(shift):
+            names = zip(("spot", "vol", "rate"), direction, strict=True)
+            return pricer(**{**book, **{name: book[name] + shift * d for name, d in names}})
+
+        (value, slope), (_, bend) = jax.jvp(lambda x: jax.jvp(moved, (x,), (1.0,)), (0.0,), (1.0,))
+        return value, slope, bend
+
+    value, slope, bend = quick_jit(jax.vmap(along, (0, None)))(np.eye(3), book)
+    return np.array([value[0], slope[0], bend[0], slope[1], slope[2]])
