@@ -73,8 +73,14 @@ def european_prices(
     bond, asset = weights.sum(axis=0), (weights * nodes).sum(axis=0)
     parity = asset[None] - bond[None] * strikes
     side = jnp.where(parity < 0, 1, -jnp.ones_like(parity))
-    payoffs = jnp.maximum(side[None] * (nodes[:, None] - strikes[None]), 0)
-    outside = (weights[:, None] * payoffs).sum(axis=0)
+
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        value, weight = node
+        gain = side * (value[None] - strikes)
+        return total + weight[None] * jnp.where(gain > 0, gain, 0), None
+
+    # A loop keeps the sums in cache; one reduction would first store every payoff.
+    outside, _ = jax.lax.scan(add, jnp.zeros_like(parity), (nodes, weights), unroll=4)
     return jnp.stack(
         [outside + jnp.where(parity < 0, 0, parity), outside - jnp.where(parity < 0, parity, 0)], 1
     )

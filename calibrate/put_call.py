@@ -1,15 +1,17 @@
 """The estimators of the DAX study (Moriggia, Muzzioli and Torricelli) on the interval tree."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from calibrate.classes import Classes, Distribution, price_errors, terminal_distribution
+from calibrate.classes import Classes, Distribution, price_errors
 from calibrate.fitting import fit
-from trees.implied.interval import IntervalTree
+from trees.implied.interval import BlendedTree, IntervalTree
+from trees.induction import state_prices
+from trees.lattice import Lattice
 
 _STARTS = (0.0, 0.25, 0.5, 0.75, 1.0)
 
@@ -22,21 +24,61 @@ class Blend(NamedTuple):
     converged: Bool[Array, "*batch"]
 
 
-def blended_distribution(trees: Sequence[IntervalTree], alpha: Array, beta: Array) -> Distribution:
-    """The last levels of the blended trees, one for each step count, as one distribution."""
-    return terminal_distribution([tree.blend(alpha, beta) for tree in trees])
+@dataclass(frozen=True)
+class _Halted(Lattice):
+    """Trees along the first batch axis, each standing still after its own number of steps."""
+
+    lattice: Lattice
+    counts: tuple[int, ...]
+
+    @property
+    def steps(self) -> int:  # type: ignore[override]
+        return self.lattice.steps
+
+    def nodes(self, level: ArrayLike) -> Array:
+        return self.lattice.nodes(level)
+
+    def up_probability(self, level: ArrayLike) -> Array:
+        probability = self.lattice.up_probability(level)
+        return probability * self._moving(level, probability).astype(probability.dtype)
+
+    def discount(self, level: ArrayLike) -> Array:
+        discount = self.lattice.discount(level)
+        return jnp.where(self._moving(level, discount), discount, 1)
+
+    def _moving(self, level: ArrayLike, like: Array) -> Array:
+        return level < jnp.asarray(self.counts, jnp.int32).reshape(1, -1, *[1] * (like.ndim - 2))
+
+
+def stacked_distribution(lattice: Lattice, steps: tuple[int, ...]) -> Distribution:
+    """The equal mixture of the trees along the first batch axis, each at its own last level.
+
+    A tree of n steps is the start of a longer one with the same dt. Stacking step counts so lets
+    one compiled recursion serve them all.
+    """
+    prices = state_prices(_Halted(lattice, steps)) / len(steps)
+    return Distribution(
+        jnp.concatenate([lattice.nodes(n)[: n + 1, i] for i, n in enumerate(steps)]),
+        jnp.concatenate([prices[: n + 1, i] for i, n in enumerate(steps)]),
+    )
+
+
+def stacked_status(lattice: Lattice, steps: tuple[int, ...]) -> Int[Array, "*batch"]:
+    """`Lattice.check` of stacked trees."""
+    return _Halted(lattice, steps).check().max(axis=0)
 
 
 def blend_loss(
-    trees: Sequence[IntervalTree],
+    tree: BlendedTree,
     classes: Classes,
     alpha: Array,
     beta: Array,
     *,
+    steps: tuple[int, ...],
     relative: ArrayLike = False,
 ) -> Float[Array, "*batch"]:
-    """The sum of squared price errors that Methods 1 and 2 minimise."""
-    distribution = blended_distribution(trees, alpha, beta)
+    """The sum of squared price errors that Methods 1 and 2 minimise, on stacked trees."""
+    distribution = stacked_distribution(tree.with_shares(alpha, beta), steps)
 
     def add(block: Array, total: Array) -> Array:
         return total + (price_errors(distribution, classes, block, relative) ** 2).sum(axis=0)
@@ -45,15 +87,17 @@ def blend_loss(
 
 
 def fit_blend(
-    trees: Sequence[IntervalTree], classes: Classes, *, relative: ArrayLike = False
+    tree: BlendedTree, classes: Classes, *, steps: tuple[int, ...], relative: ArrayLike = False
 ) -> tuple[Blend, Blend]:
-    """Methods 1 and 2, with prices averaged over `trees`, one for each step count.
+    """Methods 1 and 2, with prices averaged over the stacked trees.
 
     The loss can have a minimum at each end, so Method 1 starts from the best of a few shares.
     Method 2 starts from Method 1's answer, so it is never the worse of the two.
     """
     starts = jnp.asarray(_STARTS, classes.market.spot.dtype)
-    losses = jax.lax.map(lambda x: blend_loss(trees, classes, x, x, relative=relative), starts)
+    losses = jax.lax.map(
+        lambda x: blend_loss(tree, classes, x, x, steps=steps, relative=relative), starts
+    )
     start = starts[losses.argmin(axis=0)]
 
     def solve(shares: Array, tied: Array) -> tuple[Array, Blend]:
@@ -63,11 +107,11 @@ def fit_blend(
         result = fit(
             lambda model, block: price_errors(model, classes, block, relative),
             shares,
-            transform=lambda x: blended_distribution(trees, *expand(x)),
+            transform=lambda x: stacked_distribution(tree.with_shares(*expand(x)), steps),
             lower=0.0,
             upper=1.0,
             blocks=classes.blocks,
-            tolerance=1e-6,
+            tolerance=1e-5,
         )
         shares = expand(result.parameters)
         return shares, Blend(shares[0], shares[1], result.converged)
@@ -77,7 +121,9 @@ def fit_blend(
     return Blend(*(x[0] for x in both)), Blend(*(x[1] for x in both))
 
 
-def fit_probability_blend(trees: Sequence[IntervalTree], market_asset: Array) -> Blend:
+def fit_probability_blend(
+    tree: IntervalTree, market_asset: Array, *, steps: tuple[int, ...]
+) -> Blend:
     """The estimator of Muzzioli and Torricelli (2003), in which alpha blends probabilities too.
 
     It minimises the price errors subject to repricing `market_asset`, the spot less dividends. The
@@ -85,7 +131,7 @@ def fit_probability_blend(trees: Sequence[IntervalTree], market_asset: Array) ->
     """
 
     def mispricing(alpha: Array) -> Array:
-        nodes, prices = terminal_distribution([t.blend_probabilities(alpha[0]) for t in trees])
+        nodes, prices = stacked_distribution(tree.blend_probabilities(alpha[0]), steps)
         return ((nodes * prices).sum(axis=0) / market_asset - 1)[None]
 
     result = fit(mispricing, jnp.full_like(market_asset, 0.5)[None], lower=0.0, upper=1.0)

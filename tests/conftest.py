@@ -7,6 +7,8 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# One device count for every worker and command, or each would compile its own programs.
+jax.config.update("jax_num_cpu_devices", int(os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")))
 
 ROOT = Path(__file__).parent.parent
 

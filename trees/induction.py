@@ -61,8 +61,15 @@ def roll_back(
 
 def advance(prices: Array, up_probability: Array, discount: Array) -> Array:
     """One step of forward induction: the next level's state prices, from this level's."""
+    return _arrive(*_leave(prices, up_probability, discount))
+
+
+def _leave(prices: Array, up_probability: Array, discount: Array) -> tuple[Array, Array]:
     carried = prices * align(discount, prices.ndim)
-    rising = carried * align(up_probability, prices.ndim)
+    return carried, carried * align(up_probability, prices.ndim)
+
+
+def _arrive(carried: Array, rising: Array) -> Array:
     return carried - rising + below(rising)
 
 
@@ -76,10 +83,14 @@ def state_prices(
     root = lattice.nodes(0)
     today = jnp.where(node_index(root.shape[0], root.ndim - 1) == 0, 1, jnp.zeros_like(root))
 
-    def forward(prices: Array, level: Array) -> tuple[Array, Array | None]:
-        later = advance(prices, lattice.up_probability(level), lattice.discount(level))
-        return later, later if history else None
+    # The loop carries the flows between levels. Shifting a stored array vectorises on a CPU;
+    # shifting one that is still being computed does not.
+    def forward(flows: tuple[Array, Array], level: Array) -> tuple[tuple, Array | None]:
+        prices = _arrive(*flows)
+        flows = _leave(prices, lattice.up_probability(level), lattice.discount(level))
+        return flows, prices if history else None
 
     levels = jnp.arange(lattice.steps if stop is None else stop, dtype=jnp.int32)
-    last, every = jax.lax.scan(forward, today, levels)
-    return last if every is None else jnp.concatenate([today[None], every])
+    flows, earlier = jax.lax.scan(forward, (today, jnp.zeros_like(today)), levels)
+    last = _arrive(*flows)
+    return last if earlier is None else jnp.concatenate([earlier, last[None]])

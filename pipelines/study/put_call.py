@@ -9,13 +9,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from calibrate.classes import CAPACITIES, Classes, Distribution, Market, terminal_distribution
+from calibrate.classes import CAPACITIES, Classes, Distribution, Market
 from calibrate.linear_smile import fit_linear_smiles
-from calibrate.put_call import Blend, blend_loss, fit_blend, fit_probability_blend
+from calibrate.put_call import (
+    Blend,
+    blend_loss,
+    fit_blend,
+    fit_probability_blend,
+    stacked_distribution,
+    stacked_status,
+)
 from pipelines.study.family import Advance, Estimate
 from pipelines.study.history import History, scatter
 from pipelines.study.settings import FitSettings
 from trees import Kernel, Lattice, Status, run_batch
+from trees.arrays import broadcast_floats
 from trees.implied.derman_kani import ImpliedTree, derman_kani
 from trees.implied.interval import IntervalTree
 from trees.smiles import LinearSmile
@@ -59,6 +67,20 @@ def _trees(
     return mixed, IntervalTree(calls, puts, jnp.exp((rate - dividend_yield) * mixed.dt))
 
 
+def _stacked_trees(
+    market: Market, smiles: Array, steps: tuple[int, ...], **rules: Any
+) -> tuple[ImpliedTree, IntervalTree]:
+    """`_trees` for each step count along a new first batch axis, all as long as the longest."""
+    years = jnp.stack([market.years * (max(steps) / count) for count in steps])
+    market = Market(*broadcast_floats(*market._replace(years=years)))
+    return _trees(market, jnp.stack([smiles] * len(steps), axis=1), max(steps), **rules)
+
+
+def _overrides(tree: ImpliedTree, steps: tuple[int, ...]) -> Array:
+    by_level = tree.overridden.sum(axis=1, dtype=jnp.int32)
+    return jnp.concatenate([by_level[: n + 1, i] for i, n in enumerate(steps)]).sum(axis=0)
+
+
 def _crisp(
     method: str, mixed: ImpliedTree, interval: IntervalTree, alpha: Any, beta: Any
 ) -> Lattice:
@@ -73,33 +95,30 @@ def _study(row: tuple[Classes, _Inputs], *, steps: tuple[int, ...], **rules: Any
     """One program both fits and forecasts, so that the trees are compiled once."""
     classes, inputs = row
     market = classes.market
-    built = [_trees(market, inputs.smiles, count, **rules) for count in steps]
-    intervals = [interval for _, interval in built]
+    mixed, interval = _stacked_trees(market, inputs.smiles, steps, **rules)
+    blended = interval.blend(0.0)
     given = {name: Blend(*x, jnp.ones_like(inputs.refit)) for name, x in inputs.shares.items()}
 
     def fitted() -> dict[str, Blend]:
-        one, two = fit_blend(intervals, classes, relative=inputs.relative)
+        one, two = fit_blend(blended, classes, steps=steps, relative=inputs.relative)
         blends = given | {"pc1": one, "pc2": two}
         if "pc2003" in given:
             asset = market.spot * jnp.exp(-market.dividend_yield * market.years)
-            blends["pc2003"] = fit_probability_blend(intervals, asset)
+            blends["pc2003"] = fit_probability_blend(interval, asset, steps=steps)
         return blends
 
+    overrides = [_overrides(tree, steps) for tree in (mixed, interval.call, interval.put)]
     outcomes = {}
     for method, blend in jax.lax.cond(inputs.refit.any(), fitted, lambda: given).items():
-        lattices = [_crisp(method, *pair, blend.alpha, blend.beta) for pair in built]
+        lattice = _crisp(method, mixed, interval, blend.alpha, blend.beta)
         # Only Method 2 can leave [0, 1]: where its two shares meet at an overridden centre.
-        status = [tree.check() for tree in lattices if method == "pc2"] or [0 * classes.count]
-        overrides = sum(
-            mixed.overrides if method == "dk" else interval.call.overrides + interval.put.overrides
-            for mixed, interval in built
-        )
-        distribution = terminal_distribution(lattices)
-        outcomes[method] = _Outcome(blend, distribution, jnp.stack(status).max(axis=0), overrides)
+        status = stacked_status(lattice, steps) if method == "pc2" else 0 * classes.count
+        moved = overrides[0] if method == "dk" else overrides[1] + overrides[2]
+        outcomes[method] = _Outcome(blend, stacked_distribution(lattice, steps), status, moved)
     return outcomes
 
 
-_KERNEL = Kernel(_study, batch_last=True, tile=32, chunk=256)
+_KERNEL = Kernel(_study, batch_last=True, tile=64, chunk=256)
 
 
 def _rules(settings: FitSettings) -> dict[str, Any]:
@@ -211,8 +230,10 @@ class PutCallFamily:
 
 def _losses(row: tuple[Classes, tuple], *, steps: tuple[int, ...], **rules: Any) -> Array:
     classes, (smiles, pairs, relative) = row
-    intervals = [_trees(classes.market, smiles, count, **rules)[1] for count in steps]
-    return jax.lax.map(lambda x: blend_loss(intervals, classes, *x, relative=relative), pairs)
+    blended = _stacked_trees(classes.market, smiles, steps, **rules)[1].blend(0.0)
+    return jax.lax.map(
+        lambda x: blend_loss(blended, classes, *x, steps=steps, relative=relative), pairs
+    )
 
 
 _LOSSES = Kernel(_losses, batch_last=True, tile=16, chunk=64)

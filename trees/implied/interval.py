@@ -1,6 +1,6 @@
 """The put-call interval tree of Muzzioli and Torricelli, and the crisp trees inside it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import jax
@@ -11,6 +11,8 @@ from trees.arrays import above, broadcast_floats, node_index
 from trees.implied.derman_kani import ImpliedTree, OptionInputs, Override, derman_kani
 from trees.lattice import Lattice, StoredLattice, martingale_probability
 from trees.smiles import Smile
+
+_Terms = tuple[Array, ...]
 
 
 class ProbabilityBounds(NamedTuple):
@@ -24,29 +26,38 @@ class ProbabilityBounds(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class BlendedTree(Lattice):
-    """Nodes a fixed share of the way down their intervals, with martingale probabilities."""
+    """Nodes a fixed share of the way down their intervals, with martingale probabilities.
 
-    upper: Float[Array, "steps+1 width *batch"]
-    widths: Float[Array, "steps+1 width *batch"]
+    A node, the rise from its down child to its forward, and the gap between its children are each
+    a + b alpha + c beta. Holding those terms makes a change of shares cheap, and vectorises well.
+    """
+
+    node_terms: _Terms
+    rise_terms: _Terms
+    gap_terms: _Terms
     alpha: Float[Array, "*batch"]
     beta: Float[Array, "*batch"]
-    growth: Float[Array, "*batch"]
     step_discount: Float[Array, "*batch"]
     dt: Float[Array, "*batch"]
 
     @property
     def steps(self) -> int:  # type: ignore[override]
-        return self.upper.shape[0] - 1
+        return len(self.rise_terms[0])
+
+    def with_shares(self, alpha: ArrayLike, beta: ArrayLike) -> "BlendedTree":
+        """The blend of the same intervals with other shares."""
+        alpha, beta, _ = broadcast_floats(alpha, beta, self.dt)
+        return replace(self, alpha=alpha, beta=beta)
+
+    def _blend(self, terms: _Terms, level: ArrayLike) -> Array:
+        constant, by_alpha, by_beta = (term[level] for term in terms)
+        return constant + self.alpha[None] * by_alpha + self.beta[None] * by_beta
 
     def nodes(self, level: ArrayLike) -> Float[Array, "width *batch"]:
-        high = 2 * node_index(self.steps + 1, self.alpha.ndim) > level
-        share = jnp.where(high, self.alpha[None], self.beta[None])
-        return self.upper[level] - share * self.widths[level]
+        return self._blend(self.node_terms, level)
 
     def up_probability(self, level: ArrayLike) -> Float[Array, "width *batch"]:
-        live = node_index(self.steps + 1, self.alpha.ndim) <= level
-        forward = self.nodes(level) * self.growth[None]
-        return martingale_probability(forward, self.nodes(level + 1), live)
+        return self._blend(self.rise_terms, level) / self._blend(self.gap_terms, level)
 
     def discount(self, level: ArrayLike) -> Float[Array, "1 *batch"]:
         return self.step_discount[None]
@@ -102,8 +113,22 @@ class IntervalTree:
         With `beta`, alpha applies above the centre and beta from the centre down: Method 2.
         """
         alpha, beta, growth = broadcast_floats(alpha, alpha if beta is None else beta, self.growth)
-        upper, discount = self.upper, self.call.discounts[0, 0]
-        return BlendedTree(upper, upper - self.lower, alpha, beta, growth, discount, self.call.dt)
+        upper, steps, ndim = self.upper, self.call.steps, self.growth.ndim
+        level, node = node_index(steps + 1, ndim + 1), node_index(steps + 1, ndim)[None]
+        drop, high = self.lower - upper, 2 * node > level
+        nodes = upper, jnp.where(high, drop, 0), jnp.where(high, 0, drop)
+        gaps = [jax.vmap(above)(term[1:]) - term[1:] for term in nodes]
+        # Padding, and children that rounding has merged, get a gap of 1 and no rise.
+        live = (node <= level[:-1]) & (gaps[0] > 0) & (gaps[0] + gaps[1] + gaps[2] > 0)
+        return BlendedTree(
+            nodes,
+            tuple(jnp.where(live, x[:-1] * growth[None, None] - x[1:], 0) for x in nodes),
+            tuple(jnp.where(live, gap, idle) for gap, idle in zip(gaps, (1, 0, 0), strict=True)),
+            alpha,
+            beta,
+            self.call.discounts[0, 0],
+            self.call.dt,
+        )
 
     def blend_probabilities(self, alpha: ArrayLike) -> StoredLattice:
         """The tree of Muzzioli and Torricelli (2003): alpha blends min-max probabilities too.
