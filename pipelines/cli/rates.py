@@ -1,0 +1,312 @@
+"""`smiletree rates`, and the commands around it that build curves and trees and price on them."""
+
+import os
+from dataclasses import replace
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from pipelines.cli.reading import reads_files
+from pipelines.cli.terminal import Precision, PrecisionOption, print_table, progress_bar
+from pipelines.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pipelines.files import ReadOptions
+
+
+class Model(StrEnum):
+    ho_lee = "ho-lee"
+    bdt = "bdt"
+
+
+class CurveMethod(StrEnum):
+    bootstrap = "bootstrap"
+    spline = "spline"
+    nelson_siegel = "nelson-siegel"
+    hull_white = "hull-white"
+
+
+class Errors(StrEnum):
+    relative = "relative"
+    absolute = "absolute"
+
+
+class Format(StrEnum):
+    parquet = "parquet"
+    csv = "csv"
+
+
+Curve = Annotated[
+    Path,
+    typer.Argument(
+        help="years,discount; zero or par rates; instrument rows; or the Treasury's par yields."
+    ),
+]
+Folder = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
+File = Annotated[Path, typer.Option(metavar="FILE", help="The .csv or .parquet file to write.")]
+Date = Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="Use only this date.")]
+Shift = Annotated[float, typer.Option(help="BDT: let rates fall this far below zero, as in 0.01.")]
+Method = Annotated[
+    CurveMethod, typer.Option(help="How the curve's quotes become discount factors.")
+]
+
+
+def register(app: typer.Typer) -> None:
+    for name, command in (
+        ("rates", calibrate),
+        ("rates-price", price),
+        ("rates-trees", build),
+        ("rates-curve", discount),
+    ):
+        app.command(name)(reads_files(command))
+
+
+def calibrate(
+    curve: Curve,
+    quotes: Annotated[
+        list[Path],
+        typer.Argument(
+            help="instrument, years, strike, frequency, and price, black_vol or normal_vol."
+        ),
+    ],
+    model: Annotated[Model, typer.Option(help="The tree to fit.")],
+    out: Folder,
+    steps_per_year: Annotated[
+        int | None, typer.Option(help="By default 12, or more for short quotes.")
+    ] = None,
+    errors: Annotated[
+        Errors | None, typer.Option(help="By default relative for BDT, absolute for Ho-Lee.")
+    ] = None,
+    pi: Annotated[float | None, typer.Option(help="Ho-Lee: fix the up probability.")] = None,
+    nonnegative: Annotated[
+        bool, typer.Option("--nonnegative", help="Ho-Lee: allow no negative rate.")
+    ] = False,
+    shift: Shift = 0.0,
+    smoothness: Annotated[
+        float | None, typer.Option(help="BDT: the roughness penalty, by default 1e-5.")
+    ] = None,
+    yield_vols: Annotated[
+        bool, typer.Option("--yield-vols", help="BDT: fit the volatilities of yields.")
+    ] = False,
+    date: Date = None,
+    curve_method: Method = CurveMethod.bootstrap,
+    precision: PrecisionOption = Precision.float64,
+    *,
+    reading: "ReadOptions",
+) -> None:
+    """Calibrate a Ho-Lee or BDT tree to a curve and option quotes, with a report."""
+    _start(folder=out)
+    from pipelines.rates import calibrate_rates
+
+    with progress_bar("Fitting") as progress:
+        result = calibrate_rates(
+            curve,
+            quotes,
+            model=model.value,
+            steps_per_year=steps_per_year,
+            errors=errors.value if errors else None,
+            pi=pi,
+            nonnegative=nonnegative,
+            shift=shift,
+            smoothness=smoothness,
+            yield_vols=yield_vols,
+            date=date,
+            curve_method=curve_method.value,
+            options=_for_file(reading, "quotes"),
+            curve_options=_for_file(reading, "curve"),
+            precision=precision.value,
+            progress=progress,
+        )
+    result.save(out)
+    summary = result.summary
+    shown = ["date", "model", "steps", "quotes", "rms_error", "max_relative_error", "pi", "vol"]
+    print_table(summary[[name for name in shown if name in summary]].tail(10))
+    if noted := [note for note in summary["note"] if note]:
+        typer.echo(
+            noted[-1]
+            if len(summary) == 1
+            else f"{len(noted)} dates have a note in summary.csv. The last: {noted[-1]}"
+        )
+    _tally(result.residuals, "quotes")
+    typer.echo(f"Wrote parameters.csv, residuals.csv, summary.csv and report.html in {out}")
+
+
+def price(
+    trees: Annotated[
+        Path, typer.Argument(help="A folder from rates or rates-trees, or its parameters file.")
+    ],
+    instruments: Annotated[
+        Path, typer.Argument(help="instrument, years, and the terms that each needs.")
+    ],
+    out: File,
+    risk: Annotated[
+        bool, typer.Option("--risk", help="Add durations and vegas, in total and by key.")
+    ] = False,
+    key_years: Annotated[
+        str | None, typer.Option(metavar="1,2,5", help="The key maturities. Implies --risk.")
+    ] = None,
+    date: Date = None,
+    precision: PrecisionOption = Precision.float64,
+    *,
+    reading: "ReadOptions",
+) -> None:
+    """Price bonds, swaps, caps, swaptions and more on calibrated rate trees."""
+    _start(file=out)
+    from pipelines.files import write_table
+    from pipelines.rates import price_rate_instruments
+
+    try:
+        keys = None if key_years is None else [float(key) for key in key_years.split(",")]
+    except ValueError:
+        raise InputError(f"--key-years takes numbers such as 1,2,5,10, not {key_years!r}") from None
+    with progress_bar("Pricing") as progress:
+        priced = price_rate_instruments(
+            trees,
+            instruments,
+            risk=risk or keys is not None,
+            key_years=keys,
+            date=date,
+            options=reading,
+            precision=precision.value,
+            progress=progress,
+        )
+    write_table(priced, out)
+    shown = ["date", "instrument", "years", "expiry", "strike", "price", "duration", "dv01", "vega"]
+    print_table(priced[[name for name in shown if name in priced]].head(20))
+    _tally(priced, "instruments")
+    typer.echo(f"Wrote {out}")
+
+
+def build(
+    curve: Curve,
+    out: Folder,
+    model: Annotated[Model, typer.Option(help="The tree to build.")] = Model.bdt,
+    vol: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NUMBER|FILE", help="The short rate's volatility, or a file of years,vol."
+        ),
+    ] = None,
+    yield_vol: Annotated[
+        str | None, typer.Option(metavar="NUMBER|FILE", help="BDT: the same, for yields.")
+    ] = None,
+    vol_window: Annotated[
+        int | None,
+        typer.Option(
+            metavar="DATES", help="BDT: estimate yield volatilities from the curve's past."
+        ),
+    ] = None,
+    years: Annotated[float, typer.Option(help="The length of each tree.")] = 10.0,
+    steps_per_year: Annotated[int, typer.Option(help="Steps in a year.")] = 12,
+    shift: Shift = 0.0,
+    pi: Annotated[float, typer.Option(help="Ho-Lee: the up probability.")] = 0.5,
+    date: Date = None,
+    curve_method: Method = CurveMethod.bootstrap,
+    file_format: Annotated[
+        Format, typer.Option("--format", help="The parameters file's format.")
+    ] = Format.parquet,
+    precision: PrecisionOption = Precision.float64,
+    *,
+    reading: "ReadOptions",
+) -> None:
+    """Build a rate tree for every date of a curve history, from given or estimated volatilities."""
+    _start(folder=out)
+    from pipelines.files import write_table
+    from pipelines.rates import build_rate_trees
+
+    with progress_bar("Building") as progress:
+        trees = build_rate_trees(
+            curve,
+            model=model.value,
+            vol=_number_or_file(vol),
+            yield_vol=_number_or_file(yield_vol),
+            vol_window=vol_window,
+            years=years,
+            steps_per_year=steps_per_year,
+            shift=shift,
+            pi=pi,
+            date=date,
+            curve_method=curve_method.value,
+            options=_for_file(reading, "vol"),
+            curve_options=_for_file(reading, "curve"),
+            precision=precision.value,
+            progress=progress,
+        )
+    trees.save(out / f"parameters.{file_format}")
+    write_table(trees.summary(), out / "summary.csv")
+    _tally(trees.summary(), "dates")
+    typer.echo(f"Wrote parameters.{file_format} and summary.csv in {out}")
+
+
+def discount(
+    curve: Curve,
+    out: File,
+    curve_method: Method = CurveMethod.bootstrap,
+    precision: PrecisionOption = Precision.float64,
+    *,
+    reading: "ReadOptions",
+) -> None:
+    """Turn bills, deposits, bonds, swaps or par yields into discount factors."""
+    _start(file=out)
+    from pipelines.files import write_table
+    from pipelines.rates import read_curve
+
+    table = read_curve(curve, method=curve_method.value, options=reading, precision=precision.value)
+    write_table(table, out)
+    _tally(table.drop_duplicates("date") if "date" in table else table.head(1), "curves")
+    if "price_error" in table:
+        typer.echo(f"The largest price error is {table['price_error'].max():.2g} per 1 of face.")
+    typer.echo(f"Wrote {out}")
+
+
+def _start(*, folder: Path | None = None, file: Path | None = None) -> None:
+    """Refuse a destination that cannot be written, before any work is spent."""
+    from pipelines.files import check_destination
+    from pipelines.runtime import enable_compilation_cache
+
+    if folder is not None and folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: is a file; --out names a folder")
+    if file is not None:
+        check_destination(file)
+    enable_compilation_cache()
+
+
+def _for_file(reading: "ReadOptions", role: str) -> "ReadOptions":
+    """The options for one of a command's files: `curve.years=T` is for the curve alone."""
+
+    def own(pairs: Any) -> dict[str, str]:
+        plain = {name: value for name, value in pairs.items() if "." not in name}
+        return plain | {
+            name.removeprefix(f"{role}."): value
+            for name, value in pairs.items()
+            if name.startswith(f"{role}.")
+        }
+
+    return replace(reading, columns=own(reading.columns), units=own(reading.units))
+
+
+def _number_or_file(text: str | None) -> float | str | None:
+    if text is None or os.path.exists(text):
+        return text
+    try:
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        raise InputError(
+            f"{text!r} is neither a volatility, such as 0.2 or 20%, nor a file"
+        ) from None
+
+
+def _tally(table: "pd.DataFrame", noun: str) -> None:
+    """Count the good rows, and give an example of each of the commonest faults."""
+    status = table["status"]
+    typer.echo(f"{(status == 'ok').sum()} of {len(table)} {noun} ok.")
+    bad = table[status != "ok"]
+    causes = bad.groupby(bad["status"].str.replace(r"[-\d.]+|'.*?'", "", regex=True), sort=False)
+    for _, rows in sorted(causes, key=lambda cause: -len(cause[1]))[:8]:
+        first = rows.iloc[0].dropna()
+        when = f" ({str(first['date'])[:10]})" if "date" in first else ""
+        typer.echo(f"  {len(rows)} like this{when}: {first['status']}")

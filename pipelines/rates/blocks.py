@@ -1,0 +1,46 @@
+"""Rows of a table that share a curve, gathered into blocks of one size for the batch runner."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+
+class Blocks(NamedTuple):
+    """`rows[b, k]` is a row of group `groups[b]`. Where `live` is false it repeats the last one."""
+
+    groups: np.ndarray
+    rows: np.ndarray
+    live: np.ndarray
+
+    def gather(self, columns: PyTree) -> PyTree:
+        """Columns of the table, with one row a block."""
+        return jax.tree.map(lambda column: column[self.rows], columns)
+
+    def scatter(self, results: np.ndarray, count: int) -> np.ndarray:
+        """Results by block, back in the order of a table of `count` rows. Other rows are NaN."""
+        column = np.full((count, *results.shape[2:]), np.nan)
+        column[self.rows[self.live]] = results[self.live]
+        return column
+
+
+def in_blocks(groups: np.ndarray, chosen: np.ndarray, size: int | None = None) -> Blocks:
+    """Blocks of the chosen rows. Without a `size`, each group is one block, padded in eights."""
+    rows = np.flatnonzero(chosen)
+    rows = rows[np.argsort(groups[rows], kind="stable")]
+    names, firsts, counts = np.unique(groups[rows], return_index=True, return_counts=True)
+    size = size or 8 * -(-int(counts.max(initial=1)) // 8)
+    pieces = -(-counts // size)
+    owner = np.repeat(np.arange(len(names)), pieces)
+    piece = np.arange(len(owner)) - (np.cumsum(pieces) - pieces)[owner]
+    within = size * piece[:, None] + np.arange(size)
+    last = counts[owner, None] - 1
+    return Blocks(
+        names[owner], rows[firsts[owner, None] + np.minimum(within, last)], within <= last
+    )
+
+
+def in_precision(rows: PyTree, dtype: np.dtype) -> PyTree:
+    """The rows with every float in `dtype`."""
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, rows)

@@ -1,0 +1,250 @@
+"""Ho-Lee or BDT trees fitted to option quotes, for every date at once."""
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from pipelines.errors import InputError
+from pipelines.files import ReadOptions, replacing, write_table
+from pipelines.rates.building import (
+    Progress,
+)
+from pipelines.rates.curves import CurveMethod, read_curve, reason
+from pipelines.rates.fitting import Fits, FitSettings, fit_dates, fitted_trees
+from pipelines.rates.grid import CurveGrid, DateLike, as_date, on_grid
+from pipelines.rates.instruments import InstrumentRows, place
+from pipelines.rates.quotes import QuoteRows, convert, market_prices, read_quote_rows
+from pipelines.rates.tables import Source, with_results
+from pipelines.rates.tree_set import Model, RateTrees
+from pipelines.runtime import computing
+from trees import Status
+
+
+@dataclass(frozen=True, repr=False)
+class RateCalibration:
+    """The fitted trees, and how well they fit.
+
+    Attributes:
+        summary: one row a date, with its errors, a `note` of anything doubtful, and its status.
+        residuals: the quotes, in order, with `market` and `model` prices and a status.
+        profile: for Ho-Lee with a free pi, the best volatility and error at each trial pi.
+    """
+
+    trees: RateTrees
+    summary: pd.DataFrame
+    residuals: pd.DataFrame
+    profile: pd.DataFrame | None
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the parameters, residuals, summary and any profile as CSV, and `report.html`."""
+        from pipelines.report.rates import rates_report
+
+        folder = Path(folder)
+        self.trees.save(folder / "parameters.csv")
+        write_table(self.residuals, folder / "residuals.csv")
+        write_table(self.summary, folder / "summary.csv")
+        if self.profile is not None:
+            write_table(self.profile, folder / "profile.csv")
+        with replacing(folder / "report.html") as stream:
+            stream.write(rates_report(self).encode())
+
+    def __repr__(self) -> str:
+        return f"RateCalibration\n{self.summary.to_string(max_rows=10, index=False)}"
+
+    def _repr_html_(self) -> str:
+        return self.summary.to_html(max_rows=10, index=False)
+
+
+def calibrate_rates(
+    curve: Source,
+    quotes: Source | Sequence[Source],
+    *,
+    model: Model,
+    steps_per_year: int | None = None,
+    errors: Literal["relative", "absolute"] | None = None,
+    pi: float | None = None,
+    nonnegative: bool = False,
+    shift: float = 0.0,
+    smoothness: float | None = None,
+    yield_vols: bool = False,
+    date: DateLike | None = None,
+    curve_method: CurveMethod = "bootstrap",
+    options: ReadOptions | None = None,
+    curve_options: ReadOptions | None = None,
+    precision: str = "float64",
+    progress: Progress | None = None,
+) -> RateCalibration:
+    """Fit a tree to each date's quotes. The curve and the quotes are files or DataFrames.
+
+    Dated quotes use the curve of their date. Undated ones use that of `date`, or the latest.
+
+    Args:
+        steps_per_year: by default 12, or more for short quotes or unusual frequencies.
+        errors: by default `relative` for BDT, which can match every quote, and `absolute` for
+            Ho-Lee, whose one volatility should not be set by the cheapest. A `weight` column
+            scales each error's square.
+        pi: hold Ho-Lee's up probability at this value, and fit delta alone.
+        nonnegative: keep Ho-Lee's rates at or above zero.
+        shift, smoothness, yield_vols: as for `calibrate.rates.fit_bdt`.
+        date: fit only this date.
+        options, curve_options: how to read the quotes, and the curve.
+
+    Raises:
+        InputError: no date could be fitted. Otherwise each bad quote and date has a status.
+    """
+    errors = errors or ("relative" if model == "bdt" else "absolute")
+    settings = FitSettings(model, errors, pi, nonnegative, shift, smoothness, yield_vols)
+    table = read_curve(curve, method=curve_method, options=curve_options, precision=precision)
+    quoted = read_quote_rows(quotes, options or ReadOptions())
+    if date is not None and not np.isnat(when := quoted.instruments.dates).all():
+        quoted = quoted.take(np.flatnonzero(when == as_date(date).to_datetime64()))
+        if quoted.frame.empty:
+            raise InputError(f"no quote is dated {as_date(date):%Y-%m-%d}")
+    rows = quoted.instruments
+    per_year = _default_steps(rows) if steps_per_year is None else steps_per_year
+    curves, day, assumed = _match_dates(on_grid(table, per_year), rows, date)
+
+    with computing(precision) as dtype:
+        steps = place(rows, day, curves, dtype, "curve")
+        market, market_vols = market_prices(quoted, day, curves, steps, dtype)
+        good = rows.status == ""
+        if not good.any():
+            raise InputError(f"{quoted.places[0]}: {reason(rows.status[0])} (no quote is usable)")
+        fits = fit_dates(quoted, market, day, curves, settings, dtype, progress)
+        if not len(fits.days):
+            name, last = "the curve" if isinstance(curve, pd.DataFrame) else curve, day[good].max()
+            raise InputError(f"{name}: {curves.label(last)}{reason(fits.status[last])}")
+        model_vols = convert(quoted, fits.prices, day, curves, steps, dtype)[2]
+        trees = fitted_trees(fits, curves, settings, dtype)
+    rows.status[good] = fits.status[day[good]]
+
+    market, market_vols = np.where(good, [market, market_vols], np.nan)
+    residuals = _residuals(quoted, market, fits.prices, market_vols, model_vols)
+    if curves.dated:
+        residuals = residuals.drop(columns="date", errors="ignore")
+        residuals.insert(0, "date", np.where(day >= 0, curves.dates.to_numpy()[day], rows.dates))
+    used = (quoted.weights > 0) & ~np.isnan(fits.prices)
+    summary = _summary(trees, fits, residuals[used], day[used])
+    notes = np.full(len(summary), "", object)
+    notes[fits.days] = [
+        " ".join(_notes(fits, block, trees, curves, nonnegative, assumed))
+        for block in range(len(fits.days))
+    ]
+    summary.insert(summary.shape[1] - 1, "note", notes)
+    return RateCalibration(trees, summary, residuals, _profile(fits, curves))
+
+
+def _default_steps(rows: InstrumentRows) -> int:
+    """Monthly steps that meet every payment, halved up to twice for a tree of under 60 steps."""
+    good = rows.status == ""
+    per_year = math.lcm(12, *np.unique(np.asarray(rows.terms.frequency)[good]).astype(int).tolist())
+    per_year = per_year if per_year <= 156 else 12
+    horizon = np.asarray(rows.terms.years)[good].max(initial=0)
+    while per_year < 48 and per_year * horizon < 60:
+        per_year *= 2
+    return per_year
+
+
+def _match_dates(
+    curves: CurveGrid, rows: InstrumentRows, date: DateLike | None
+) -> tuple[CurveGrid, np.ndarray, bool]:
+    """The curve of each date to fit, each quote's row of them, and whether the date was assumed."""
+    if np.isnat(rows.dates).all():
+        chosen = (
+            int(np.flatnonzero(curves.status == "ok")[-1]) if date is None else curves.find(date)
+        )
+        assumed = date is None and len(curves.dates) > 1
+        return curves.take(np.array([chosen])), np.zeros(len(rows.dates), int), assumed
+    when = pd.DatetimeIndex(np.unique(rows.dates[~np.isnat(rows.dates)]))
+    found = curves.dates.get_indexer(when) if curves.dated else np.zeros(len(when), int)
+    curves = replace(curves.take(found), dates=when)
+    curves.levels[found < 0] = 0
+    curves.status[found < 0] = [
+        Status.INVALID_INPUT.describe(f"the curve has no {d:%Y-%m-%d}") for d in when[found < 0]
+    ]
+    return curves, when.get_indexer(pd.DatetimeIndex(rows.dates)), False
+
+
+def _residuals(
+    quoted: QuoteRows,
+    market: np.ndarray,
+    prices: np.ndarray,
+    market_vols: np.ndarray,
+    model_vols: np.ndarray,
+) -> pd.DataFrame:
+    rows, priced = quoted.instruments, ~np.isnan(market)
+    frame = quoted.frame.copy()
+    if "years" not in frame:
+        frame["years"] = rows.terms.years
+    results = (
+        {} if np.isnan(rows.offsets).all() else {"strike": np.where(priced, rows.strikes, np.nan)}
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        relative = np.where(market > 0, prices / market - 1, np.nan)
+    results |= {
+        "market": market,
+        "model": prices,
+        "error": prices - market,
+        "relative_error": relative,
+    }
+    results["vol_kind"] = np.select(
+        [np.isnan(market_vols), quoted.quoted_as == "black_vol"], ["", "black"], "normal"
+    )
+    return with_results(
+        frame, results | {"market_vol": market_vols, "model_vol": model_vols, "status": rows.status}
+    )
+
+
+def _summary(trees: RateTrees, fits: Fits, used: pd.DataFrame, day: np.ndarray) -> pd.DataFrame:
+    summary = trees.summary()
+    status = summary.pop("status")
+    summary["quotes"] = np.bincount(day, minlength=len(summary))
+    summary["max_relative_error"] = used["relative_error"].abs().groupby(day).max()
+    for name in ("rms_error", "smoothness", "pi", "delta", "vol", "best_pi", "pi_low", "pi_high"):
+        if name in fits.results:
+            summary[name] = pd.Series(fits.results[name], fits.days, float)
+    if "pi_identified" in fits.results:
+        summary = summary.round({"pi_low": 6, "pi_high": 6})
+        summary["pi_identified"] = pd.Series(fits.results["pi_identified"], fits.days, "boolean")
+    return summary.assign(status=status)
+
+
+def _profile(fits: Fits, curves: CurveGrid) -> pd.DataFrame | None:
+    if (points := fits.results.get("profile")) is None:
+        return None
+    profile = pd.DataFrame(points.reshape(-1, 3), columns=["pi", "vol", "rms_error"], dtype=float)
+    if curves.dated:
+        profile.insert(0, "date", curves.dates[fits.days].repeat(points.shape[1]))
+    return profile.round({"pi": 6})
+
+
+def _notes(
+    fits: Fits, block: int, trees: RateTrees, curves: CurveGrid, nonnegative: bool, assumed: bool
+) -> Iterator[str]:
+    """What a user should know about a fit that is usable all the same."""
+    fit, day = {name: column[block] for name, column in fits.results.items()}, fits.days[block]
+    if assumed:
+        yield "The quotes have no date, so the latest curve was used; --date picks another."
+    if not fit.get("pi_identified", True):
+        yield (
+            f"pi is not identified: values from {fit['pi_low']:.2f} to {fit['pi_high']:.2f} fit "
+            f"about as well as the best, {fit['best_pi']:.3g}."
+        )
+        if fit["pi"] != fit["best_pi"]:
+            yield "It is kept at 0.5."
+        yield "Rely on vol, or fix pi with --pi."
+    if fit["at_bound"] and nonnegative:
+        yield "The bound for nonnegative rates holds the volatility down."
+    elif fit["at_bound"]:
+        yield "A volatility is at its limit; check the quotes against their neighbours."
+    if trees.model == "bdt" and (end := trees.curves.levels[day]) < curves.levels[day]:
+        yield (
+            f"The tree ends at {end / curves.steps_per_year:.4g} years, where a forward rate is "
+            "not positive; --shift extends it."
+        )

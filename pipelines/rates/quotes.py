@@ -1,0 +1,299 @@
+"""Files of rate option quotes, and the prices that their volatilities stand for."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from pipelines.errors import InputError
+from pipelines.files import Column, ReadOptions, Table
+from pipelines.rates.grid import CurveGrid
+from pipelines.rates.instruments import (
+    INSTRUMENT_COLUMNS,
+    InstrumentRows,
+    on_own_curve,
+    parse_instruments,
+)
+from pipelines.rates.tables import DATE, Source, complain, echo, find_layout, load, numbers, words
+from trees import Kernel, Status
+from trees.rates import DiscountCurve, Instrument, quoted_price, quoted_vol
+from trees.rates.instruments import Exercise, Kind
+
+_QUOTED = ("price", "black_vol", "normal_vol")
+_COLUMNS = [
+    *INSTRUMENT_COLUMNS,
+    Column("price", "fraction", aliases=["premium"], limit=math.inf),
+    Column("black_vol", "fraction", aliases=["lognormal vol", "flat vol"], limit=math.inf),
+    Column("normal_vol", "fraction", aliases=["bachelier vol"], limit=math.inf),
+    Column("weight", aliases=["weights"]),
+]
+_VOL_KINDS = {"black": ["lognormal"], "normal": ["bachelier"]}
+_LAYOUTS = {
+    "smile": [
+        DATE,
+        Column("model", "choice", required=True, choices=_VOL_KINDS),
+        Column("expiry", aliases=["expiration"], required=True),
+        Column("tenor", required=True),
+        Column("0", "text", aliases=["atm"], required=True),
+        Column("frequency"),
+    ],
+    "plain": _COLUMNS,
+    "cap strip": [
+        DATE,
+        Column("years", aliases=["tenor"], required=True),
+        Column("strike", "fraction", aliases=["swap rates", "swap rate"], required=True),
+        Column(
+            "black_vol",
+            "fraction",
+            aliases=["flat vols", "flat vol"],
+            required=True,
+            blank_ok=True,
+            limit=5,
+        ),
+        Column("frequency"),
+    ],
+}
+
+
+@dataclass(frozen=True)
+class QuoteRows:
+    """Quotes as arrays: `values` are what `quoted_as` names. `frame` is the table to hand back."""
+
+    frame: pd.DataFrame
+    instruments: InstrumentRows
+    quoted_as: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+    places: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "QuoteRows":
+        arrays = (self.quoted_as, self.values, self.weights, self.places)
+        return QuoteRows(
+            self.frame.iloc[rows], self.instruments.take(rows), *(a[rows] for a in arrays)
+        )
+
+
+def read_quote_rows(sources: Source | Sequence[Source], options: ReadOptions) -> QuoteRows:
+    """Read one or more sources of quotes, each in any layout."""
+    sources = list(sources) if isinstance(sources, list | tuple) else [sources]
+    if not sources:
+        raise InputError("no quotes were given")
+    parts = [_parse(_plain_table(source, options)) for source in sources]
+    if len(parts) == 1:
+        return parts[0]
+
+    def arrays(part: QuoteRows) -> tuple:
+        rows = part.instruments
+        return (rows.terms, rows.offsets, rows.dates, rows.status), (
+            part.quoted_as,
+            part.values,
+            part.weights,
+            part.places,
+        )
+
+    rows, quoted = jax.tree.map(lambda *columns: np.concatenate(columns), *map(arrays, parts))
+    instruments = InstrumentRows(*rows)
+    undated, known = (
+        np.isnat(instruments.dates) & (instruments.status == ""),
+        pd.unique(instruments.dates[~np.isnat(instruments.dates)]),
+    )
+    if len(known) == 1:
+        instruments.dates[undated] = known[0]
+    elif len(known):
+        complain(
+            instruments.status,
+            undated,
+            Status.INVALID_INPUT.describe("date is missing, and other files have several"),
+        )
+    return QuoteRows(
+        pd.concat([part.frame for part in parts], ignore_index=True), instruments, *quoted
+    )
+
+
+def market_prices(
+    quotes: QuoteRows, day: np.ndarray, curves: CurveGrid, steps: int, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each placed quote's price and volatility. Impossible quotes get a status."""
+    rows, is_price = quotes.instruments, quotes.quoted_as == "price"
+    from_vol, floor, vols = convert(quotes, quotes.values, day, curves, steps, dtype)
+    status, prices = rows.status, np.where(is_price, quotes.values, from_vol)
+    not_lognormal = (
+        "a Black volatility needs a positive forward rate and strike; give normal_vol or price"
+    )
+    complain(status, np.isnan(prices), Status.INVALID_INPUT.describe(not_lognormal))
+    complain(
+        status,
+        is_price & (prices < floor - 100 * np.finfo(dtype).eps),
+        lambda row: Status.BELOW_LOWER_BOUND.describe(
+            f"the price is below the option's value on the forward curve, {floor[row]:.6g}; check "
+            "the strike and the curve"
+        ),
+    )
+    complain(
+        status,
+        is_price & rows.on_rate & (vols > 0.1),
+        lambda row: Status.ABOVE_UPPER_BOUND.describe(
+            f"the price means a normal volatility of {vols[row]:.0%}; give it per 1 of notional, "
+            "or give --unit price=percent"
+        ),
+    )
+    return prices, np.where(is_price, vols, quotes.values)
+
+
+def convert(
+    quotes: QuoteRows,
+    values: np.ndarray,
+    day: np.ndarray,
+    curves: CurveGrid,
+    steps: int,
+    dtype: np.dtype,
+) -> np.ndarray:
+    """Of each good row: the price at the volatility `values`, the price at no volatility, and the
+    volatility at the price `values`.
+    """
+    chosen = np.flatnonzero((quotes.instruments.status == "") & ~np.isnan(values))
+    results = np.full((len(values), 3), np.nan)
+    if len(chosen):
+        normal = quotes.quoted_as != "black_vol"
+        results[chosen] = on_own_curve(
+            _CONVERT, quotes.instruments, chosen, day, curves, steps, dtype, values, normal
+        )
+    return results.T
+
+
+def _convert(row: tuple[DiscountCurve, Instrument, Array, Array]) -> Array:
+    curve, terms, value, normal = row
+    periods = len(curve.years)
+    prices = jax.vmap(lambda vol: quoted_price(curve, terms, vol, normal=normal, periods=periods))(
+        jnp.stack([value, 0 * value])
+    )
+    return jnp.append(prices, quoted_vol(curve, terms, value, normal=normal, periods=periods))
+
+
+_CONVERT = Kernel(_convert, tile=16, chunk=512)
+
+
+def _parse(table: Table) -> QuoteRows:
+    if not any(name in table.found for name in _QUOTED):
+        raise InputError(
+            f"{table.source}: quotes need a column price, black_vol or normal_vol; add it, or name "
+            "it with --column black_vol=NAME"
+        )
+    rows = parse_instruments(table)
+    given = np.stack([numbers(table, name) for name in _QUOTED])
+    first = np.isnan(given).argmin(axis=0)
+    quoted_as, values = np.array(_QUOTED, object)[first], given[first, np.arange(len(first))]
+    weights, kind = numbers(table, "weight", 1), rows.terms.kind
+    is_price = quoted_as == "price"
+    european = np.isin(kind, [Kind.CAP, Kind.SWAPTION, Kind.BOND_OPTION]) & (
+        rows.terms.exercise == Exercise.EUROPEAN
+    )
+    linear = np.isin(kind, [Kind.BOND, Kind.FORWARD, Kind.PURCHASE, Kind.SWAP])
+    complain(
+        rows.status,
+        linear,
+        Status.NOT_IDENTIFIABLE.describe(
+            "its price does not depend on volatility; put it in the curve"
+        ),
+    )
+    for failed, message in (
+        (np.isnan(values), "give a price, black_vol or normal_vol"),
+        (values <= 0, "{name} {value:g} must be positive"),
+        (weights < 0, "weight must not be negative"),
+        (
+            ~is_price & ~european,
+            "only a European option can be quoted by volatility; give its price",
+        ),
+        (
+            is_price & (values > np.where(rows.on_rate, 1, 3)),
+            "price {value:g} is not per 1 of notional; if it is per 100, give --unit price=percent",
+        ),
+        (
+            (quoted_as == "black_vol") & (values > 5),
+            "black_vol {value:g} looks like percent; write 0.2 or 20%, or give --unit "
+            "black_vol=percent",
+        ),
+        (
+            (quoted_as == "normal_vol") & (values > np.where(rows.on_rate, 0.1, 1)),
+            "normal_vol {value:g} looks like basis points or percent; write 0.01 or 100bp, or give "
+            "--unit normal_vol=bp or =percent",
+        ),
+    ):
+        complain(
+            rows.status,
+            failed,
+            lambda row, text=message: Status.INVALID_INPUT.describe(
+                text.format(name=quoted_as[row], value=values[row])
+            ),
+        )  # type: ignore[misc]
+    places = np.array([table.where(row) for row in range(len(values))], object)
+    return QuoteRows(echo(table), rows, quoted_as, values, weights, places)
+
+
+def _plain_table(source: Source, options: ReadOptions) -> Table:
+    layout = find_layout(source, _LAYOUTS, options) or "plain"
+    table = load(source, _LAYOUTS[layout], options, "the quotes")
+    if layout == "plain":
+        return table
+    frame, rows, problems = _cap_strip(table) if layout == "cap strip" else _smile(table, options)
+    if "date" in table.found:
+        frame.insert(0, "date", table.frame["date"].to_numpy()[rows])
+    plain = load(frame, _COLUMNS, ReadOptions(), table.source)
+    return replace(plain, problems=problems, sheet=replace(plain.sheet, lines=table.lines[rows]))
+
+
+def _cap_strip(table: Table) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """A sheet of swap rates and flat volatilities by tenor: quarterly caps at the swap rate."""
+    rows = np.flatnonzero(~np.isnan(numbers(table, "black_vol")) | (table.problems != ""))
+    terms = {name: numbers(table, name) for name in ("years", "strike")}
+    terms |= {"frequency": numbers(table, "frequency", 4), "black_vol": numbers(table, "black_vol")}
+    frame = pd.DataFrame({"instrument": "cap", **terms}).iloc[rows].reset_index(drop=True)
+    return frame, rows, table.problems[rows]
+
+
+def _smile(first: Table, options: ReadOptions) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """Swaption volatilities under strike offsets in bp: Black in percent, or normal in bp."""
+    offsets = {
+        str(name): float(match[1])
+        for name in first.frame.columns
+        if (match := re.fullmatch(r"([+-]?\d+(?:\.\d+)?) ?(bps?)?", str(name).strip()))
+    }
+    # Names differ only by sign, which a search by name ignores.
+    cells = first.raw[list(offsets)].set_axis([f"vol {n}" for n in range(len(offsets))], axis=1)
+    columns = [Column(name, "fraction", unit="decimal") for name in cells.columns]
+    vols = load(cells, columns, ReadOptions(decimal_mark=options.decimal_mark), first.source)
+    rows, which = np.nonzero(
+        vols.frame.notna().to_numpy() | ((vols.problems != "") | (first.problems != ""))[:, None]
+    )
+    values, shifts = (
+        vols.frame.to_numpy(float)[rows, which],
+        np.array(list(offsets.values()))[which] / 1e4,
+    )
+    black = words(first, "model")[rows] == "black"
+    expiry = numbers(first, "expiry")[rows]
+    frame = pd.DataFrame(
+        {
+            "instrument": np.where(shifts < 0, "receiver_swaption", "payer_swaption"),
+            "years": expiry + numbers(first, "tenor")[rows],
+            "expiry": expiry,
+            "strike_offset": shifts,
+            "frequency": numbers(first, "frequency", 4)[rows],
+            "black_vol": np.where(black, np.where(values > 3, values / 100, values), np.nan),
+            "normal_vol": np.where(black, np.nan, np.where(values > 3, values / 1e4, values)),
+        }
+    )
+    return (
+        frame.dropna(axis=1, how="all"),
+        rows,
+        np.where(
+            first.problems[rows] != "",
+            first.problems[rows],
+            np.where(np.isnan(values), vols.problems[rows], ""),
+        ),
+    )
