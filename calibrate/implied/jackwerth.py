@@ -44,4 +44,4 @@ def fit_jackwerth(
         errors = european_prices(tree, strikes, is_call=is_call, years=expiries) - prices
         return jnp.concatenate([jnp.where(quoted, errors, 0), stiffness * (weights - straight)])
 
-    return fit(residuals, straight, lower=1e-3, upper=1 - 1e-3, tolerance=1e-4, max_iterations=50)
+    return fit(residuals, straight, lower=1e-3, upper=1 - 1e-3, tolerance=1e-3, max_iterations=80)

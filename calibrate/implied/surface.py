@@ -1,6 +1,5 @@
 """Fit one local volatility, and so one tree, to the quotes of every expiry."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -17,7 +16,11 @@ from trees.implied_vol import implied_vol
 _KNOTS = 8
 # Volatility errors that weigh as much as a unit bend of the log local volatility, or a unit jump
 # in it from one expiry to the next.
-_SMOOTHING, _STEADYING = 4e-3, 1e-3
+_SMOOTHING, _STEADYING = 0.01, 0.003
+# Quotes further out than this normal density count for less: many sit at the smallest tick.
+_LEAST_DENSITY = 0.2
+# The knots reach at most this many deviations below and above the forward.
+_BELOW, _ABOVE = 4.0, 2.5
 
 
 class SurfaceFit(NamedTuple):
@@ -60,14 +63,14 @@ def fit_surface(
     moneyness, is_call = jnp.log(strikes / forward), strikes >= forward
     prices = discounts[:, None] * black(forward, strikes, vols * root, is_call=is_call)
     # Price errors over vega are volatility errors. The floor stops a far quote taking over.
-    density = jnp.maximum(normal_pdf(moneyness / (vols * root) - vols * root / 2), 2e-3)
+    density = jnp.maximum(normal_pdf(moneyness / (vols * root) - vols * root / 2), _LEAST_DENSITY)
     weights = jnp.where(quoted, 1 / (discounts[:, None] * forward * root * density), 0)
 
     nearest = jnp.argmin(jnp.where(quoted, jnp.abs(moneyness), jnp.inf), axis=1)[:, None]
     central = jnp.take_along_axis(vols, nearest, axis=1)
     deviation = (central * root)[:, 0]
-    lowest = jnp.clip(moneyness.min(axis=1), -5 * deviation, -deviation)
-    highest = jnp.clip(moneyness.max(axis=1), deviation, 4 * deviation)
+    lowest = jnp.clip(moneyness.min(axis=1), -_BELOW * deviation, -deviation)
+    highest = jnp.clip(moneyness.max(axis=1), deviation, _ABOVE * deviation)
     flat = jnp.broadcast_to(central, (len(expiries), _KNOTS))
     start = LocalVolSurface(spot, expiries, forwards, discounts, lowest, highest, flat)
     row = node_index(len(expiries), 1)
@@ -95,9 +98,9 @@ def fit_surface(
         result = fit(
             residuals,
             before,
-            lower=math.log(0.01),
+            lower=jnp.log(central[index, 0] / 4),
             upper=highest_vol,
-            tolerance=1e-2,
+            tolerance=3e-3,
             max_iterations=30,
         )
         return with_curve(result.parameters), (model(result.parameters), result.converged)

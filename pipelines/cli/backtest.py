@@ -12,6 +12,7 @@ from pipelines.cli.fitting import (
     OverrideOption,
     StepsOption,
     fit_settings,
+    stored_fits,
 )
 from pipelines.cli.reading import load_quotes, reads_quotes
 from pipelines.cli.terminal import Precision, PrecisionOption, print_table, progress_bar
@@ -62,21 +63,30 @@ def backtest(
             help="Add the paper's Tables 9 and 10: twice the steps, and the other objective.",
         ),
     ] = False,
+    store: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Score this store's fits instead of fitting again."),
+    ] = None,
     precision: PrecisionOption = Precision.float64,
     *,
     reading: "QuoteOptions",
 ) -> None:
     """Fit implied trees to every class, and score them in sample and one day ahead."""
-    settings = fit_settings(
-        methods=methods,
-        steps=steps,
-        objective=objective,
-        option_inputs=option_inputs,
-        override=override,
-        precision=precision,
-    )
+    given = {
+        "methods": methods,
+        "steps": steps,
+        "objective": objective,
+        "option_inputs": option_inputs,
+        "override": override,
+        "forward": None if reading.forward == "auto" else reading.forward,
+        "precision": None if precision is Precision.float64 else precision,
+    }
+    settings, fits = fit_settings(**given), None
     _check_folder(out)
-    _run(load_quotes(quotes, reading, out / "dropped.csv"), settings, out, robustness=robustness)
+    read = load_quotes(quotes, reading, out / "dropped.csv")
+    if store is not None:
+        fits, settings = stored_fits(store, read.quotes, **given)
+    _run(read, settings, out, robustness=robustness, fits=fits)
 
 
 def _check_folder(out: Path) -> None:

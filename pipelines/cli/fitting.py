@@ -1,10 +1,16 @@
 """The options of every command that fits classes."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from pipelines.errors import InputError
+
 if TYPE_CHECKING:
+    import pandas as pd
+
+    from pipelines.store.loading import StoredFits
     from pipelines.study import FitSettings
 
 
@@ -40,3 +46,22 @@ def fit_settings(**given: object) -> "FitSettings":
 
     choices: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     return FitSettings(**choices)
+
+
+def stored_fits(store: Path, quotes: "pd.DataFrame", **given: Any) -> "StoredFits":
+    """A store's fits of these quotes. A given option must agree with how they were made."""
+    from pipelines.store import fits_for
+
+    wanted = fit_settings(**given)
+    stored = fits_for(store, quotes, methods=wanted.methods if given.get("methods") else None)
+    for name in (name for name, value in given.items() if value and name != "methods"):
+        if (kept := getattr(stored.settings, name)) != getattr(wanted, name):
+            flag, shown = (
+                name.replace("_", "-"),
+                ",".join(map(str, kept)) if name == "steps" else kept,
+            )
+            raise InputError(
+                f"{store}: its fits were made with --{flag} {shown}; leave out --{flag}, or "
+                "calibrate again"
+            )
+    return stored

@@ -68,15 +68,16 @@ def price(
             progress=progress,
         )
     write_table(priced, out)
-    _summarise(priced)
+    print_outcome(priced)
+    if "dividend_yield" not in priced:
+        typer.echo("The book has no dividend_yield column, so yields were taken as 0")
     typer.echo(f"Wrote {out}")
 
 
-def _summarise(priced: "pd.DataFrame") -> None:
+def print_outcome(priced: "pd.DataFrame") -> None:
+    """Say how many rows were priced, and why the others were not."""
     failed = priced.loc[priced["status"] != "ok", ["status"]]
     typer.echo(f"Priced {len(priced) - len(failed):,} of {len(priced):,} rows")
-    if "dividend_yield" not in priced:
-        typer.echo("The book has no dividend_yield column, so yields were taken as 0")
     if len(failed):
         causes = failed.assign(row=failed.index + 1).groupby("status", sort=False)["row"]
         table = causes.agg(**{"rows": "size", "first row": "first"}).reset_index()

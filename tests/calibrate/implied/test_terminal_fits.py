@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import nnls
 
 from calibrate.implied import (
     fit_arbitrage_free,
@@ -45,7 +45,7 @@ def rubinstein(prices, spread=NO_SPREAD):
 
 
 @pytest.mark.parametrize("spread", [0.0, 0.05])
-def test_rubinsteins_programme_matches_slsqp(calls, spread):
+def test_rubinsteins_programme_matches_an_active_set_solver(calls, spread):
     result = rubinstein(calls, np.full(9, spread))
     assert result.describe() == "ok"
     assert np.abs(result.prices - calls).max() <= spread + 1e-7
@@ -54,24 +54,14 @@ def test_rubinsteins_programme_matches_slsqp(calls, spread):
     prior, nodes = np.asarray(prior / prior.sum()), np.asarray(result.nodes)
     payoffs = np.maximum(nodes - STRIKES[:, None], 0) * np.exp(-0.015)
     moments = np.stack([np.ones(61), nodes / 100 * np.exp(-0.015)])
-    constraints = [{"type": "eq", "fun": lambda q: moments @ q - 1}]
-    if spread:
-        for side in (1, -1):
-            constraints.append(
-                {"type": "ineq", "fun": lambda q, s=side: spread + s * (payoffs @ q - calls)}
-            )
-    else:
-        constraints.append({"type": "eq", "fun": lambda q: payoffs @ q - calls})
-    oracle = minimize(
-        lambda q: ((q - prior) ** 2).sum(),
-        prior,
-        jac=lambda q: 2 * (q - prior),
-        bounds=[(0, 1)] * 61,
-        constraints=constraints,
-        method="SLSQP",
-        options={"ftol": 1e-15, "maxiter": 300},
+    rows = np.vstack([np.eye(61), moments, -moments, payoffs, -payoffs])
+    floors = np.concatenate([np.zeros(61), [1, 1, -1, -1], calls - spread, -calls - spread]) - 1e-11
+    # Lawson and Hanson's least-distance programme: the shortest x with rows @ x >= floors.
+    system, target = np.vstack([rows.T, floors - rows @ prior]), np.eye(62)[-1]
+    residual = system @ nnls(system, target)[0] - target
+    np.testing.assert_allclose(
+        result.probabilities, prior - residual[:-1] / residual[-1], atol=1e-6
     )
-    np.testing.assert_allclose(result.probabilities, oracle.x, atol=1e-6)
 
 
 def test_arbitrage_is_named_and_the_nearest_fit_is_a_sound_tree(calls):

@@ -1,0 +1,91 @@
+"""`smiletree price-implied`: price a book on trees calibrated to option quotes."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pipelines.cli.price import print_outcome
+from pipelines.cli.reading import load_quotes, reads_quotes
+from pipelines.cli.terminal import Precision, PrecisionOption, print_table, progress_bar
+from pipelines.errors import InputError
+
+if TYPE_CHECKING:
+    from pipelines.quotes import QuoteOptions
+
+
+def register(app: typer.Typer) -> None:
+    app.command("price-implied")(price_implied)
+
+
+@reads_quotes
+def price_implied(
+    book: Annotated[Path, typer.Argument(help="A table of type, exercise, strike and years.")],
+    out: Annotated[Path, typer.Option(help="Write the priced book here, as .csv or .parquet.")],
+    quotes: Annotated[
+        list[Path] | None,
+        typer.Argument(help="Files of quotes. The reading options apply to these."),
+    ] = None,
+    store: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Use stored fits instead of quotes.")
+    ] = None,
+    method: Annotated[
+        str | None,
+        typer.Option(help="Any method of a backtest.", show_default="fitted, or pc1 for --bid-ask"),
+    ] = None,
+    on: Annotated[
+        str | None, typer.Option(metavar="DATE", help="Whose trees.", show_default="the last date")
+    ] = None,
+    steps: Annotated[
+        int | None, typer.Option(help="From 8 to 1000.", show_default="as the method needs")
+    ] = None,
+    greeks: Annotated[
+        bool, typer.Option("--greeks", help="Add delta, gamma, theta, vega and rho.")
+    ] = False,
+    bid_ask: Annotated[bool, typer.Option("--bid-ask", help="Add Choquet's bid and ask.")] = False,
+    rule: Annotated[str, typer.Option(help="For --bid-ask: min-max or endogenous.")] = "min-max",
+    precision: PrecisionOption = Precision.float64,
+    *,
+    reading: "QuoteOptions",
+) -> None:
+    """Price a book on the trees implied by a day's quotes, with Greeks or with bid and ask."""
+    from pipelines.files import check_destination, write_table
+    from pipelines.implied import CalibratedTrees, pricing
+    from pipelines.runtime import enable_compilation_cache
+
+    if bool(quotes) == (store is not None):
+        raise InputError("give either files of quotes or --store")
+    check_destination(out)
+    if out.exists() and any(
+        path.exists() and out.samefile(path) for path in (book, *(quotes or ()))
+    ):
+        raise InputError(f"{out}: is one of the inputs; write to another file")
+    pricing.check_choices(steps, rule)
+    method = pricing.choose_method(method, bid_ask)
+    enable_compilation_cache()
+    if store is not None:
+        trees = CalibratedTrees.from_store(store, method=method, date=on)
+    else:
+        trees = CalibratedTrees.from_quotes(
+            load_quotes(quotes or (), reading).quotes,
+            method=method,
+            date=on,
+            forward=reading.forward,
+            precision=precision.value,
+        )
+    with progress_bar("Pricing") as progress:
+        priced = pricing.price_implied(
+            book,
+            trees,
+            steps=steps,
+            greeks=greeks,
+            bid_ask=bid_ask,
+            rule=rule,
+            precision=precision.value,
+            progress=progress,
+        )
+    write_table(priced, out)
+    shown = ["underlying"] * (trees.fits["underlying"].nunique() > 1) + ["expiry", "quotes", "sse"]
+    print_table(trees.usable[shown], f"{method}, {trees.fits['date'].iloc[0]:%Y-%m-%d}")
+    print_outcome(priced)
+    typer.echo(f"Wrote {out}")

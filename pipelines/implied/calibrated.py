@@ -1,0 +1,203 @@
+"""One date's fits by one method, and the trees that they give."""
+
+import datetime
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from calibrate.classes import Market
+from calibrate.implied.fitted import STEPS
+from pipelines.errors import InputError
+from pipelines.files.sources import PathLike
+from pipelines.quotes import QuoteOptions, read_quotes
+from pipelines.quotes.reading import QuoteSource
+from pipelines.runtime import computing
+from pipelines.store.folder import Store
+from pipelines.store.loading import StoredFits, load_fits
+from pipelines.study import FitSettings, fit_quotes
+from pipelines.study.fitted import VOLS
+from pipelines.study.folded import Folded, bucket, from_text
+from pipelines.study.history import KEY, MARKET, History
+from pipelines.study.methods import METHODS, as_seen_by
+from pipelines.study.put_call import SMILES
+from pipelines.study.surface import padded_curves
+from trees import Kernel, Lattice, run_batch
+from trees.implied import Arbitrage, find_arbitrage
+
+_log = logging.getLogger("smiletree")
+
+Day = str | datetime.date
+
+_NUMBERS = (*SMILES, "alpha", "beta", *VOLS, "years")
+_ARRAYS = ("nodes", "probabilities", "weights", "curves")
+# Trees grown forward from straight-line smiles override more and more nodes as steps grow.
+_STEPS = {"fitted": STEPS, "surface": STEPS, "localvol": STEPS, "li": 50}
+_MOST_CHECKED_STRIKES = 1024
+
+
+@dataclass(frozen=True)
+class CalibratedTrees:
+    """The trees of one date. Make them with `from_quotes` or `from_store`.
+
+    Attributes:
+        fits: a row for each class, as in `classes.csv`. One without `sse` has no tree.
+        quotes: that date's quotes, unless the fits came from a store.
+    """
+
+    fits: pd.DataFrame
+    settings: FitSettings
+    quotes: pd.DataFrame | None = None
+
+    @classmethod
+    def from_quotes(
+        cls,
+        quotes: QuoteSource,
+        *,
+        method: str = "fitted",
+        date: Day | None = None,
+        options: QuoteOptions | None = None,
+        **choices: Any,
+    ) -> "CalibratedTrees":
+        """Fit the quotes of `date`, by default the last. `choices` are fields of `FitSettings`."""
+        choices = {"forward": options.forward if options else "auto"} | choices
+        settings = _one_method(FitSettings(methods=(method,), **choices))
+        table = read_quotes(quotes, options)
+        table = table[table["date"] == _chosen(date, table["date"], "the quotes have")]
+        return cls(fit_quotes(table, settings), settings, table.reset_index(drop=True))
+
+    @classmethod
+    def from_store(
+        cls, store: PathLike, *, method: str = "fitted", date: Day | None = None
+    ) -> "CalibratedTrees":
+        """The stored fits of `date`, by default the store's last. Nothing is refitted."""
+        (method,) = _one_method(FitSettings(methods=(method,))).methods
+        dates = pd.Series(pd.to_datetime(list(Store.open(store).dates())))
+        day = _chosen(date, dates, f"{store}: the store has").date()
+        fits = load_fits(store, start=day, end=day, methods=method, provenance=True)
+        if fits.empty:
+            raise InputError(
+                f"{store}: no {method} fit is stored for {day}; calibrate with --methods {method}"
+            )
+        return cls(*StoredFits.of(fits))
+
+    @property
+    def method(self) -> str:
+        return self.settings.methods[0]
+
+    @property
+    def steps(self) -> int:
+        """The step count of a tree for which none is given."""
+        return _STEPS.get(self.method, 100)
+
+    @property
+    def usable(self) -> pd.DataFrame:
+        """The fits that have a tree, by underlying and expiry."""
+        fits = self.fits.assign(underlying=self.fits["underlying"].fillna("").astype(str))
+        return fits[fits["sse"].notna()].sort_values(KEY).reset_index(drop=True)
+
+    def tree(
+        self, expiry: Day, *, steps: int | None = None, underlying: str | None = None
+    ) -> Lattice:
+        """The tree of a quoted expiry, for the functions of `trees.contracts` and `diagnose`."""
+        fits = self.usable
+        fits = fits if underlying is None else fits[fits["underlying"] == underlying]
+        fits = fits[fits["expiry"] == _chosen(expiry, fits["expiry"], "the fitted expiries have")]
+        if len(fits) > 1:
+            raise InputError(f"name the underlying: one of {', '.join(fits['underlying'])}")
+        with computing(self.settings.precision) as dtype:
+            market = Market(*fits[MARKET].to_numpy(dtype)[0])
+            fit = parameters(fits.iloc[0], dtype)
+            return _grow(market, fit, settings=self.settings, steps=steps or self.steps)
+
+    def arbitrage(self) -> pd.DataFrame:
+        """The classes whose quotes allow arbitrage, with the best `profit` and its `strikes`.
+
+        Calls and puts are joined by parity at the method's forward. Bids and asks count if given.
+        """
+        if self.quotes is None:
+            raise InputError("a store keeps no quotes; use CalibratedTrees.from_quotes")
+        with computing():
+            history = History.arrange(self.quotes, np.dtype(float))
+            history = as_seen_by(METHODS[self.method], history, self.settings)
+            folded = Folded(history)
+            chosen = np.flatnonzero(folded.screen(_MOST_CHECKED_STRIKES) == "ok")
+            width = bucket(history.counts[chosen].max(initial=1), 128)
+            quotes = (folded.rows(x, chosen, width) for x in (history.strikes, *folded.bands))
+            market = history.market(history.classes.iloc[chosen])
+            found = run_batch(_ARBITRAGE, (market, *quotes))
+        table = history.classes[KEY].iloc[chosen]
+        texts = [Arbitrage(*row).describe() for row in zip(*found, strict=True)]
+        table = table.assign(profit=found.profit.max(axis=1), strikes=texts)
+        return table[table["profit"] > 0].reset_index(drop=True)
+
+    def warn(self) -> None:
+        """Log the classes that have no tree, and any arbitrage too large to be rounding."""
+        for fit in self.fits[self.fits["status"] != "ok"].head(5).itertuples():
+            _log.warning("expiry %s: %s", f"{fit.expiry:%Y-%m-%d}", fit.status)
+        if self.quotes is not None:
+            found = self.arbitrage().merge(self.usable[[*KEY, "spot"]])
+            for row in (
+                found[found["profit"] > 1e-4 * found["spot"]].nlargest(3, "profit").itertuples()
+            ):
+                _log.warning(
+                    "expiry %s: %s; the tree is free of it", f"{row.expiry:%Y-%m-%d}", row.strikes
+                )
+
+    def _repr_html_(self) -> str:
+        first = [*KEY, "method", "status", "sse", "quotes"]
+        shown = [name for name in (*first, "forward", *_NUMBERS[:-1]) if name in self.fits]
+        return self.fits[shown].dropna(axis=1, how="all").to_html(index=False)
+
+
+def parameters(fit: pd.Series, dtype: np.dtype) -> dict[str, np.ndarray]:
+    """What `Family.lattice` reads, from one row of fits."""
+    found = {name: fit[name] for name in _NUMBERS if pd.notna(fit.get(name))}
+    for name in (name for name in _ARRAYS if isinstance(fit.get(name), str)):
+        (values,) = from_text([fit[name]])
+        found[name] = padded_curves(np.asarray(values)) if name == "curves" else values
+    return {name: np.asarray(value, dtype) for name, value in found.items()}
+
+
+def grow(market: Market, fit: Mapping[str, Any], *, settings: FitSettings, steps: int) -> Lattice:
+    """The tree of one fit on a market."""
+    (method,) = settings.methods
+    return METHODS[method].lattice(method, market, fit, steps, settings)
+
+
+def _find(row: tuple) -> Arbitrage:
+    (spot, years, rate, dividend_yield), strikes, bids, asks = row
+    is_call = strikes >= spot * jnp.exp((rate - dividend_yield) * years)
+    return find_arbitrage(
+        spot, strikes, years, rate, bids, asks, dividend_yield=dividend_yield, is_call=is_call
+    )
+
+
+_grow = jax.jit(grow, static_argnames=("settings", "steps"))
+_ARBITRAGE = Kernel(_find, tile=1, chunk=16)
+
+
+def _one_method(settings: FitSettings) -> FitSettings:
+    if len(settings.methods) != 1:
+        raise InputError(f"choose one method, not {', '.join(settings.methods)}")
+    return settings
+
+
+def _chosen(wanted: Day | None, dates: pd.Series, owner: str) -> pd.Timestamp:
+    if dates.empty:
+        raise InputError(f"{owner} no date")
+    if wanted is None:
+        return dates.max()
+    try:
+        day = pd.Timestamp(datetime.date.fromisoformat(str(wanted)[:10]))
+    except ValueError:
+        raise InputError(f"{wanted!r} is not a date such as 2001-05-07") from None
+    if not (dates == day).any():
+        nearest = dates.iloc[int(np.argmin((dates - day).abs()))]
+        raise InputError(f"{owner} no {day:%Y-%m-%d}; the nearest is {nearest:%Y-%m-%d}")
+    return day
