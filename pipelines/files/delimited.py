@@ -77,6 +77,8 @@ def split_body(
     rows: list[list[str]] = []
     numbers, problems, usual = [], {}, 0
     for index, cells, closed in split_rows(lines, delimiter):
+        if len(cells) > width and _ends_in_prose(cells, width):
+            cells[width - 1 :] = [delimiter.join(cells[width - 1 :])]
         if not closed:
             problems[len(rows)] = "a quotation mark is never closed"
         elif any(cell.strip() for cell in cells[width:]):
@@ -88,6 +90,14 @@ def split_body(
         numbers.append(skip + 1 + index)
     columns = [pa.array([row[i] for row in rows], pa.string()) for i in range(width)]
     return columns, np.array(numbers, np.int64), problems
+
+
+def _ends_in_prose(cells: list[str], width: int) -> bool:
+    """Whether the surplus cells are a last column's words, typed with an unquoted comma."""
+    spaced = [cell.startswith(" ") for cell in cells]
+    return (
+        all(spaced[width:]) and not any(spaced[:width]) and any(map(str.isalpha, cells[width - 1]))
+    )
 
 
 def _split_regular(data: bytes, start: int, delimiter: str, width: int) -> list[Cells] | None:

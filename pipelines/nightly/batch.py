@@ -11,7 +11,12 @@ import pyarrow as pa
 
 from pipelines.nightly.ledger import Claims
 from pipelines.store.folder import DamagedPartitionError, Store
-from pipelines.store.provenance import fingerprint_classes, is_current
+from pipelines.store.provenance import (
+    SPANS_EXPIRIES,
+    fingerprint_classes,
+    fingerprint_fits,
+    is_current,
+)
 from pipelines.store.schema import DATED
 from pipelines.study import FitSettings
 
@@ -34,13 +39,13 @@ class Day:
     """One date's change.
 
     Attributes:
-        fingerprints: of the classes in the input.
+        fingerprints: of each class in the input: alone, and with the other expiries.
         kept: the stored rows that stay.
         removed: how many stored classes go without being replaced.
         changed: whether the partition must be written even if nothing is fitted.
     """
 
-    fingerprints: dict[ClassKey, str] = field(default_factory=dict)
+    fingerprints: dict[ClassKey, tuple[str, str]] = field(default_factory=dict)
     kept: pa.Table = field(default_factory=DATED.empty_table)
     removed: int = 0
     changed: bool = False
@@ -70,13 +75,18 @@ class Batch:
         expiries = classes["expiry"].to_numpy("datetime64[D]").astype(int).tolist()
         keys = list(zip(classes["underlying"].tolist(), expiries, strict=True))
         self.days = {day: Day() for day in claims}
-        for day, key, fingerprint in zip(dates, keys, classes["fingerprint"].tolist(), strict=True):
-            self.days[day].fingerprints[key] = fingerprint
+        spanning = fingerprint_fits(classes, [min(SPANS_EXPIRIES)])["fingerprint"].tolist()
+        both = zip(classes["fingerprint"].tolist(), spanning, strict=True)
+        for day, key, fingerprints in zip(dates, keys, both, strict=True):
+            self.days[day].fingerprints[key] = fingerprints
+        self._surface = classes.groupby(["underlying", "date"]).ngroup().to_numpy()
         current = {day: self._compare(store, day, claims[day]) for day in claims}
         self._lacking: dict[tuple[str, ...], list[int]] = defaultdict(list)
         for number, (day, key) in enumerate(zip(dates, keys, strict=True)):
-            if methods := tuple(m for m in settings.methods if (key, m) not in current[day]):
-                self._lacking[methods].append(number)
+            lacking = [method for method in settings.methods if (key, method) not in current[day]]
+            for spans in (False, True):
+                if methods := tuple(m for m in lacking if (m in SPANS_EXPIRIES) == spans):
+                    self._lacking[methods].append(number)
 
     def _compare(
         self, store: Store, name: str, claims: Sequence[Claims]
@@ -99,20 +109,25 @@ class Batch:
             if key not in day.fingerprints:
                 stays = not self._prune and key not in ours
                 removed.update(() if stays else [key])
+            elif fingerprint != day.fingerprints[key][method in SPANS_EXPIRIES]:
+                stays = False
             elif method in settings.methods:
-                stays = not self._refit and fingerprint == day.fingerprints[key]
-                stays = stays and is_current(text, method, settings)
+                stays = not self._refit and is_current(text, method, settings)
             else:
-                stays = not self._prune and fingerprint == day.fingerprints[key]
+                stays = not self._prune
             keep.append(stays)
             current.update([(key, method)] if stays else ())
         day.kept, day.removed, day.changed = stored.filter(keep), len(removed), not all(keep)
         return current
 
     def jobs(self, size: int) -> Iterator[Job]:
-        """The fits that are lacking, at most `size` classes to a job."""
+        """The fits that are lacking, about `size` classes to a job."""
         for methods, numbers in self._lacking.items():
-            for part in np.array_split(numbers, -(-len(numbers) // size)):
+            job = np.arange(len(numbers)) // size
+            if methods[0] in SPANS_EXPIRIES:  # a date's expiries follow the first into its job
+                surface = self._surface[numbers]
+                job = job[np.searchsorted(surface, surface)]
+            for part in np.split(numbers, np.flatnonzero(np.diff(job)) + 1):
                 quotes = self._quotes[np.isin(self._class_of, part)].reset_index(drop=True)
                 yield Job(quotes, replace(self._settings, methods=methods))
 

@@ -13,7 +13,12 @@ from pipelines.errors import InputError
 from pipelines.nightly.batch import Job
 from pipelines.quotes.fields import CLASS
 from pipelines.runtime import computing, core_count, enable_compilation_cache
-from pipelines.store.provenance import fingerprint_classes, package_version, settings_text
+from pipelines.store.provenance import (
+    fingerprint_classes,
+    fingerprint_fits,
+    package_version,
+    settings_text,
+)
 from pipelines.store.schema import pack
 from pipelines.study.fits import Tracker, fit_history, stack
 from pipelines.study.history import History
@@ -35,7 +40,8 @@ def fit(job: Job) -> pa.Table:
         history = History.arrange(job.quotes, dtype)
         fits = stack(fit_history(history, job.settings, Tracker(None, 0, 0))[0])
     texts = {method: settings_text(method, job.settings) for method in job.settings.methods}
-    fits = fits.merge(fingerprint_classes(job.quotes)[0], on=CLASS)
+    made_from = fingerprint_fits(fingerprint_classes(job.quotes)[0], job.settings.methods)
+    fits = fits.merge(made_from, on=[*CLASS, "method"])
     return pack(fits.assign(settings=fits["method"].map(texts), package_version=package_version()))
 
 

@@ -1,5 +1,6 @@
 """The list of rows that were left out."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -43,7 +44,7 @@ def gather(lists: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 def tally(dropped: pd.DataFrame) -> dict[str, int]:
     """How many rows each cause took, most first."""
-    return {str(cause): int(n) for cause, n in dropped["cause"].value_counts().items()}
+    return dict(Counter(dropped["cause"].tolist()).most_common())
 
 
 _NONE = pd.DataFrame({name: pd.Series(dtype=int if name == "line" else str) for name in COLUMNS})

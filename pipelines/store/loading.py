@@ -13,7 +13,7 @@ from pipelines.errors import InputError
 from pipelines.files.sources import PathLike
 from pipelines.quotes.fields import CLASS
 from pipelines.store.folder import Store
-from pipelines.store.provenance import fingerprint_classes, settings_from
+from pipelines.store.provenance import fingerprint_classes, fingerprint_fits, settings_from
 from pipelines.store.schema import DATED, ORDER, PROVENANCE, unpack
 from pipelines.study import FitSettings
 from pipelines.study.methods import METHODS
@@ -79,7 +79,7 @@ def fits_for(
     classes = fingerprint_classes(quotes)[0]
     days = classes["date"].drop_duplicates().dt.strftime("%Y-%m-%d")
     stored = _load(Store.open(store), days, method=methods)
-    fits = stored.merge(classes, on=[*CLASS, "fingerprint"])
+    fits = stored.merge(fingerprint_fits(classes, METHODS), on=[*CLASS, "method", "fingerprint"])
     remedy = "run `smiletree calibrate` on them, with the same reading options"
     if fits.empty:
         raise InputError(f"{store}: no stored fit was made from these quotes; {remedy}")

@@ -2,9 +2,11 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from dataclasses import asdict, fields
 from functools import cache
 from importlib import metadata
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +27,9 @@ _NO_EFFECT = {
     },
     "fitted": {"steps", *_DERMAN_KANI},
 }
+
+SPANS_EXPIRIES = frozenset({"jackwerth", "surface"})
+"""Methods whose fit of a class draws on the other expiries of its underlying and date."""
 
 # Values that parity may supply are rounded, because their last bits vary between machines.
 _FINGERPRINTED = {
@@ -67,8 +72,25 @@ def fingerprint_classes(quotes: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]
     starts = np.unique(number[order], return_index=True)[1]
     parts = np.split(values, starts[1:]) if len(starts) else []
     classes = quotes[CLASS].iloc[order[starts]].reset_index(drop=True)
-    hashes = [hashlib.sha256(part.data).hexdigest()[:32] for part in parts]
+    hashes = [_hash(part.data) for part in parts]
     return classes.assign(fingerprint=pd.Series(hashes, dtype=str)), number
+
+
+def fingerprint_fits(classes: pd.DataFrame, methods: Iterable[str]) -> pd.DataFrame:
+    """The fingerprint of all that each method reads to fit each class of `fingerprint_classes`."""
+    methods, spanning = list(methods), classes
+    if SPANS_EXPIRIES.intersection(methods) and len(classes):
+        parts = classes["expiry"].dt.strftime("%Y-%m-%d") + classes["fingerprint"]
+        days = parts.groupby([classes["underlying"], classes["date"]])
+        spanning = classes.assign(
+            fingerprint=days.transform(lambda day: _hash("".join(day).encode()))
+        )
+    tables = [(spanning if m in SPANS_EXPIRIES else classes).assign(method=m) for m in methods]
+    return pd.concat(tables, ignore_index=True)
+
+
+def _hash(data: Any) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
 
 
 @cache

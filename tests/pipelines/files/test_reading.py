@@ -233,6 +233,12 @@ def test_an_ambiguous_file_is_refused_with_the_option_that_settles_it(
         assert read(text, **options).frame[column].astype(str)[0] == value
 
 
+def test_an_unquoted_comma_is_forgiven_only_in_the_words_of_the_last_column(read):
+    table = read("day,strike,name,why\n20240102,1,a,far, and late\n20240102,1,a, b,c")
+    assert table.frame["why"][0] == "far, and late"
+    assert table.problems[:2].tolist() == ["", "the row has 5 cells but the header has 4"]
+
+
 def test_one_column_settles_another(read):
     columns = [Column("a", "date"), Column("b", "date"), Column("x"), Column("y")]
     row = read("a;b;x;y\n01/02/2024;25/02/2024;3.600;0,5\n", columns).frame.iloc[0]

@@ -2,8 +2,7 @@ import shutil
 
 import pytest
 
-from pipelines.nightly import update_store
-from tests.pipelines.nightly.desk import HISTORY, deliver
+from tests.pipelines.nightly.desk import HISTORY, deliver, update_store
 
 
 @pytest.fixture(scope="session")

@@ -1,10 +1,17 @@
 """A small simulated history, and what the tests do with it."""
 
+from functools import partial
+
+from pipelines import nightly
 from pipelines.files import write_table
 from pipelines.simulate import simulate_quotes
 
 HISTORY = simulate_quotes(4, expiries=2, strikes=9, seed=3)
 DAYS = [f"{day:%Y-%m-%d}" for day in HISTORY["date"].unique()]
+
+METHODS = "dk,pc1,pc2"  # one compiled program serves these
+
+update_store = partial(nightly.update_store, methods=METHODS)
 
 
 def deliver(quotes, folder):

@@ -11,8 +11,9 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from pipelines.nightly import update_store, workers
+from pipelines.nightly import workers
 from pipelines.store.folder import Store
+from tests.pipelines.nightly.desk import update_store
 
 
 def run(quotes, finished, store, fatal):

@@ -9,7 +9,7 @@ from pipelines import runtime
 from pipelines.cli import app
 from pipelines.errors import InputError
 from pipelines.study import fit_quotes
-from tests.pipelines.nightly.desk import DAYS, HISTORY, deliver
+from tests.pipelines.nightly.desk import DAYS, HISTORY, METHODS, deliver
 
 
 @pytest.fixture
@@ -51,8 +51,9 @@ def test_a_bad_settings_file_is_refused(command, tmp_path, text, message):
 
 def test_exit_status(command, quotes, store):
     deliver(HISTORY[:18].assign(price=0.0), quotes)
-    assert command("calibrate", quotes, "--store", store).exit_code == 0
-    assert command("calibrate", quotes, "--store", store, "--max-failures", 0.1).exit_code == 1
+    usual = ["calibrate", quotes, "--store", store, "--methods", METHODS]
+    assert command(*usual).exit_code == 0
+    assert command(*usual, "--max-failures", 0.1).exit_code == 1
     for arguments in ([store / "none", "--store", store], [quotes, "--store", quotes.parent]):
         run = command("calibrate", *arguments)
         assert (run.exit_code, run.stderr.count("\n")) == (2, 1)
@@ -60,7 +61,7 @@ def test_exit_status(command, quotes, store):
 
 def test_export_gives_the_table_of_a_direct_fit(command, unbroken, tmp_path):
     assert command("export", unbroken / "store", "--out", tmp_path / "a.parquet").exit_code == 0
-    exported, direct = pd.read_parquet(tmp_path / "a.parquet"), fit_quotes(HISTORY)
+    exported, direct = pd.read_parquet(tmp_path / "a.parquet"), fit_quotes(HISTORY, methods=METHODS)
     key = ["date", "expiry"]
     exported = exported.astype(dict.fromkeys(key, "datetime64[ns]"))
     pd.testing.assert_frame_equal(

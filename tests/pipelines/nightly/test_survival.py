@@ -3,6 +3,7 @@
 import errno
 import itertools
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -14,11 +15,19 @@ import psutil
 import pytest
 
 from pipelines.errors import InputError
-from pipelines.nightly import update_store, workers
+from pipelines.nightly import workers
 from pipelines.store import load_fits
 from pipelines.store.folder import Store
 from tests.conftest import ROOT
-from tests.pipelines.nightly.desk import DAYS, HISTORY, contents, deliver, written
+from tests.pipelines.nightly.desk import (
+    DAYS,
+    HISTORY,
+    METHODS,
+    contents,
+    deliver,
+    update_store,
+    written,
+)
 
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -44,6 +53,7 @@ def test_a_kill_at_every_write(unbroken, tmp_path):
 
 def test_the_command_killed_from_outside(unbroken, store):
     arguments = ["calibrate", unbroken / "quotes", "--store", store, "--chunk", "1"]
+    arguments += ["--methods", METHODS]
     with subprocess.Popen([sys.executable, "-m", "pipelines", *arguments], cwd=ROOT) as process:
         while not written(store) and process.poll() is None:
             time.sleep(0.002)
@@ -57,11 +67,13 @@ def test_a_disk_that_fills_at_any_write_of_a_correction(quotes, tmp_path, monkey
     corrected = HISTORY[HISTORY["expiry"] == HISTORY["expiry"].min()]
     corrected = corrected.assign(price=corrected["price"] + 0.1 * (corrected["date"] == DAYS[0]))
     update_store(corrected, tmp_path / "expected")
+    update_store(quotes, tmp_path / "before")
+    deliver(corrected, quotes)
     for room in itertools.count():
-        store, writes = tmp_path / str(room), itertools.count()
-        deliver(HISTORY, quotes)
-        update_store(quotes, store)
-        deliver(corrected, quotes)
+        store, writes = (
+            shutil.copytree(tmp_path / "before", tmp_path / str(room)),
+            itertools.count(),
+        )
 
         def sync(_, room=room, writes=writes):
             if next(writes) >= room:

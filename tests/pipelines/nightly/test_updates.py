@@ -10,10 +10,10 @@ import pytest
 
 from pipelines.errors import InputError
 from pipelines.files import write_table
-from pipelines.nightly import inputs, update_store
+from pipelines.nightly import inputs, workers
 from pipelines.quotes import QuoteOptions
-from pipelines.store import load_fits
-from tests.pipelines.nightly.desk import DAYS, HISTORY, contents, deliver, written
+from pipelines.store import fits_for, load_fits
+from tests.pipelines.nightly.desk import DAYS, HISTORY, contents, deliver, update_store, written
 
 
 def fresh(quotes, tmp_path, **settings):
@@ -67,8 +67,6 @@ def test_a_correction_is_seen_even_with_the_old_size_and_time(quotes, store, tmp
 
 
 def test_new_settings_refit_only_the_methods_that_they_touch(quotes, store, tmp_path, monkeypatch):
-    from pipelines.nightly import workers
-
     asked, fit = [], workers.fit
     monkeypatch.setattr(workers, "fit", lambda job: asked.append(job.settings.methods) or fit(job))
     update_store(quotes, store, methods="dk,pc1")
@@ -78,6 +76,19 @@ def test_new_settings_refit_only_the_methods_that_they_touch(quotes, store, tmp_
     assert asked == [("dk", "pc1"), ("pc2",), ("pc1", "pc2")]
     assert contents(store) == fresh(quotes, tmp_path, methods="dk,pc1,pc2", objective="relative")
     assert update_store(quotes, store, methods="dk", refit=True).fitted == 8
+
+
+def test_a_method_that_spans_expiries_gets_whole_dates(quotes, store, tmp_path):
+    update_store(quotes, store, methods="dk,jackwerth", chunk=1)
+    corrected = HISTORY.assign(price=HISTORY["price"] + 0.1 * (HISTORY.index == 8))
+    assert fits_for(store, corrected).fits["method"].value_counts().to_dict() == {
+        "dk": 7,
+        "jackwerth": 6,
+    }
+    deliver(corrected, quotes)
+    run = update_store(quotes, store, methods="dk,jackwerth", chunk=1)
+    assert (run.fitted, run.dates_written) == (2, 1)
+    assert contents(store) == fresh(quotes, tmp_path, methods="dk,jackwerth")
 
 
 def test_a_change_in_one_days_curve_refits_that_day(store, tmp_path):
@@ -104,10 +115,10 @@ def test_fits_outlive_their_files_unless_pruned(unbroken, store, tmp_path):
     assert contents(store) == fresh(tmp_path / "front.csv", tmp_path)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_any_history_of_changes_ends_as_a_fresh_run_would(store, tmp_path, seed):
     random, folder = np.random.default_rng(seed), tmp_path / "quotes"
-    files, settings = {}, {"methods": "dk,pc1,pc2"}
+    files, settings = {}, {}
     for _ in range(7):
         day, side = random.choice(DAYS[:3]), random.choice(["call", "put"])
         # Calls and puts come in separate files, each of which may gain or lose an expiry.

@@ -40,6 +40,12 @@ def test_pandas_and_duckdb_read_it_alone(store):
     np.testing.assert_array_equal(slopes, fits["call_slope"])
 
 
+def test_no_default_methods_fit_depends_on_its_chunk(store, tmp_path):
+    update_store(HISTORY, tmp_path)
+    for day in DAYS:
+        assert Store.open(tmp_path).read(day).equals(Store.open(store).read(day))
+
+
 def test_a_backtest_from_stored_fits_equals_one_that_fits(store, monkeypatch):
     expected = backtest(HISTORY).summary
     for family in set(METHODS.values()):
