@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 _MEASURES = (
     "With e = model − market, SSE is a class's mean e², SSRPE its mean (e / market)², and MISP its "
     "Σ(e / market) / Σ|e / market|, from −1 (all underpriced) to 1. Each is then averaged over "
-    "classes. The parity floor is the least SSE of any tree that reprices the quoted spot. Tables "
-    "are numbered as in Moriggia, Muzzioli and Torricelli."
+    "classes. The parity floor is the least SSE of any tree on the forward that the method used. "
+    "Tables are numbered as in Moriggia, Muzzioli and Torricelli."
 )
 _FORECASTS = (
     "Each class is priced with the previous date's fit for its expiry, at most five days old, and "
