@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from trees import Lattice, contracts, option_price
+from trees import Lattice, contracts
 from trees.contracts.pricers.barriers import BARRIER_STEPS
 
 Terms = Mapping[str, Any]
@@ -64,6 +64,12 @@ def _calling(pricer: Callable[..., Array], *names: str, **fixed: Any) -> Callabl
         return pricer(**{to: terms[source or to] for to, _, source in pairs}, **fixed, **options)
 
     return price
+
+
+def _both_styles(
+    pricer: Callable[..., Array], *names: str, **fixed: Any
+) -> tuple[Callable[..., Array], Callable[..., Array]]:
+    return _calling(pricer, *names, **fixed), _calling(pricer, *names, **fixed, is_american=True)
 
 
 def _pick(terms: Terms, *names: str) -> dict[str, Any]:
@@ -130,7 +136,7 @@ def _range_contract(
 
 def _binary(name: str, paid_in: str) -> Contract:
     other = "shares" if paid_in == "cash" else "cash"
-    price = partial(_calling, contracts.binary_price, "strike", "is_call", f"{paid_in}=payout")
+    reads = ("strike", "is_call", f"{paid_in}=payout")
 
     def on_lattice(lattice: Lattice, terms: Terms, corrected: bool) -> Array:
         strike, call, spot = terms["strike"], terms["is_call"], lattice.nodes(0)[0]
@@ -144,7 +150,7 @@ def _binary(name: str, paid_in: str) -> Contract:
         early = touch * (amounts["cash"] + amounts["shares"] * at_hit)
         return jnp.where(terms["is_american"], early, at_expiry)
 
-    european, american = price(**{other: 0.0}), price(**{other: 0.0, "is_american": True})
+    european, american = _both_styles(contracts.binary_price, *reads, **{other: 0.0})
     return Contract(
         name, ("type", "strike"), {"payout": 1.0}, european, american, on_lattice, terminal=True
     )
@@ -234,15 +240,6 @@ def _forward_price(terms: Terms) -> Array:
     return stock - terms["strike"] * jnp.exp(-terms["rate"] * terms["years"])
 
 
-def _american_exchange(terms: Terms) -> Array:
-    """Counted in the other asset, it is an ordinary option on the ratio of the two."""
-    vol, other = terms["vol"], terms["other_vol"]
-    variance = vol**2 + other**2 - 2 * terms["correlation"] * vol * other
-    combined = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
-    market = terms["spot"], terms["other_spot"], terms["years"], terms["other_yield"], combined
-    return option_price(*market, is_american=True, **_pick(terms, "dividend_yield", "is_call"))
-
-
 VANILLA = Contract(
     "vanilla",
     on_lattice=lambda lattice, terms, _: contracts.value_vanilla(
@@ -301,7 +298,9 @@ CONTRACTS = (
         "forward-start",
         ("type", "start_years"),
         {"strike_ratio": 1.0},
-        _calling(contracts.forward_start_price, "moneyness=strike_ratio", "start_years", "is_call"),
+        *_both_styles(
+            contracts.forward_start_price, "moneyness=strike_ratio", "start_years", "is_call"
+        ),
         on_lattice=lambda lattice, terms, _: contracts.value_forward_start(
             lattice,
             start_step=_step_at(lattice, terms["start_years"]),
@@ -314,8 +313,7 @@ CONTRACTS = (
         "exchange",
         ("type", *_EXCHANGE),
         {"other_yield": 0.0},
-        _calling(contracts.exchange_price, *_EXCHANGE, "other_yield", "is_call"),
-        _american_exchange,
+        *_both_styles(contracts.exchange_price, *_EXCHANGE, "other_yield", "is_call"),
         terminal=True,
     ),
     *map(_asian, ("asian", "floating-asian", "geometric-asian", "floating-geometric-asian")),

@@ -11,6 +11,7 @@ from trees.arrays import broadcast_floats
 from trees.implied_vol import ImpliedVol, implied_vol
 from trees.status import Status, first_failure
 from trees.vanilla.dividends import Dividends
+from trees.vanilla.limits import formula_value
 from trees.vanilla.option import Option
 from trees.vanilla.pricer import DEFAULT_STEPS, option_price
 from trees.vanilla.textbook import blend, lattice_name, tree_price
@@ -80,9 +81,13 @@ def _solve(price: Array, option: Option, tree: str | None, steps: int) -> tuple[
     if tree is not None and lattice_name(tree) == "crr":
         dt = option.years / blend(tree, steps)[-1][0]
         low = jnp.abs(option.drift) * jnp.sqrt(dt) * (1 + ulp**0.5)
-    floor, ceiling = jax.lax.map(
-        lambda vol: _value(option._replace(vol=vol), tree, steps), jnp.stack([low, high])
-    )
+    if tree is None and option.dividends is None:
+        floor = formula_value(option)[0]
+    else:
+        floor = _value(option._replace(vol=low), tree, steps)
+    receive = option.as_put(option.strike, option.spot)[0]
+    earned = option.as_put(option.rate, option.dividend_yield)[0]
+    ceiling = receive * jnp.maximum(jnp.exp(-earned * option.years), 1)
     noise = 32 * ulp * jnp.where(floor > 0, jnp.maximum(option.spot, option.strike), 0)
     status = first_failure(
         (option.invalid | ~jnp.isfinite(price), Status.INVALID_INPUT),
@@ -132,7 +137,11 @@ def _solve(price: Array, option: Option, tree: str | None, steps: int) -> tuple[
         improve,
         _Search(low, high, start, unknown, unknown, status != 0, jnp.int32(0)),
     )
-    status = first_failure((status != 0, status), (~search.done, Status.NOT_CONVERGED))
+    status = first_failure(
+        (status != 0, status),
+        (search.vol > 0.999 * high, Status.ABOVE_UPPER_BOUND),
+        (~search.done, Status.NOT_CONVERGED),
+    )
     return jnp.where(status == 0, search.vol, 1), status.astype(price.dtype)
 
 

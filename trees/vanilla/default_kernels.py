@@ -1,8 +1,8 @@
 """`option_price` and its Greeks for whole books. Results are stacked as in `Greeks`."""
 
+from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -34,17 +34,21 @@ def american_tree(
 ) -> tuple[Float[Array, "k *batch"], Bool[Array, "*batch"]]:
     """The tree's results for options whose `formula` price is a bound, and whether they beat it.
 
-    Delta comes from the trees of the price. The other Greeks need less: they use half the steps.
+    Delta comes from the trees of the price. The other Greeks need less, and use half the steps,
+    unless dividends make the value less smooth.
     """
     option, bound = rows
     exact = jnp.zeros_like(bound, bool)
     safe = fit_for_tree(option, exact)
     counts = step_counts(steps, 3)
-    trees = [partial(tree_value, like=safe, steps=count, layout=layout) for count in counts]
+
+    def tree(count: int) -> Callable[[Option], Array]:
+        return partial(tree_value, like=safe, steps=count, layout=layout)
+
     if not with_greeks:
-        values = [tree(safe) for tree in trees[:2]]
-        price = extrapolate(values, counts)
-        return price[None], tree_decides(option, price, values[0], bound, exact)
+        pair = [tree(count)(safe) for count in counts[:2]]
+        price = extrapolate(pair, counts)
+        return price[None], tree_decides(option, price, pair[0], bound, exact)
 
     deviation = jnp.clip(safe.vol * jnp.sqrt(safe.years), 0.01, 1)
     directions = [
@@ -53,18 +57,18 @@ def american_tree(
         (safe.tangent("vol"), jnp.maximum(safe.vol, 0.01)),
         (safe.tangent("rate"), 0.1 * deviation / safe.years),
     ]
-    finest, (finest_delta,) = derivatives(trees[0], safe, directions[:1], layout)
-    values, slopes = zip(
-        *(derivatives(t, safe, directions, layout) for t in trees[1:]), strict=True
-    )
-    price = extrapolate([finest, values[0]], counts)
-    delta = extrapolate([finest_delta, slopes[0][0]], counts)
-    rough_price, (rough_delta, theta, vega, rho) = jax.tree.map(
-        lambda *pair: extrapolate(pair, counts[1:]), *zip(values, slopes, strict=True)
-    )
+    rough = counts[1:] if option.dividends is None else counts[:2]
+    values, slopes = {}, {}
+    for count in sorted({*counts[:2], *rough}):
+        wanted = directions if count in rough else directions[:1]
+        values[count], slopes[count] = derivatives(tree(count), safe, wanted, layout)
+    price = extrapolate([values[count] for count in counts[:2]], counts)
+    delta = extrapolate([slopes[count][0] for count in counts[:2]], counts)
+    rough_price = extrapolate([values[count] for count in rough], rough)
+    rough_delta, theta, vega, rho = extrapolate([slopes[count] for count in rough], rough)
     gamma = gamma_from_theta(safe, rough_price, rough_delta, theta)
     results = jnp.stack([price, delta, gamma, theta, vega, rho])
-    return results, tree_decides(option, price, finest, bound, exact)
+    return results, tree_decides(option, price, values[counts[0]], bound, exact)
 
 
 FORMULA = Kernel(formula, batch_last=True, tile=1024, chunk=32768)

@@ -24,14 +24,16 @@ def derivatives(
 
     On a CPU a tangent costs two to three times its value, because XLA repeats the value's work in
     it. A second value, a millionth of the scale away, gives the same derivative to five digits.
-    That needs float64, and no dividend that the nudge could push across a level.
+    That needs float64, and a function that takes whatever it rounds from `option`.
     """
     tangents, scales = jax.tree.map(lambda *leaves: jnp.stack(leaves), *directions)
-    if layout != "cpu" or option.spot.dtype != jnp.float64 or option.dividends is not None:
+    if layout != "cpu" or option.spot.dtype != jnp.float64:
         return jax.vmap(lambda t: jax.jvp(function, (option,), (t,)), out_axes=(None, 0))(tangents)
     nudges = _NUDGE * scales
-    options = jax.tree.map(
-        lambda x, tangent: jnp.concatenate([x[None], x[None] + nudges * tangent]), option, tangents
-    )
+
+    def nudged(field: Array, tangent: Array) -> Array:
+        return jnp.concatenate([field[None], field[None] + align(nudges, tangent.ndim) * tangent])
+
+    options = jax.tree.map(nudged, option, tangents)
     values = jax.lax.map(function, options)
     return values[0], (values[1:] - values[:1]) / align(nudges, values.ndim)

@@ -170,12 +170,8 @@ def _leisen_reimer(
 def leisen_reimer_moves(d2: Array, total_deviation: Array, log_growth: Array, steps: int) -> Moves:
     """The step of the tree whose last level is centred on the strike with this Black-Scholes d2."""
     d1 = d2 + total_deviation
-    rise, fall = _log_peizer_pratt(d2, steps), _log_peizer_pratt(-d2, steps)
-    return Moves(
-        log_growth + _log_peizer_pratt(d1, steps) - rise,
-        log_growth + _log_peizer_pratt(-d1, steps) - fall,
-        jnp.exp(rise),
-    )
+    rise, fall, share_rise, share_fall = _log_peizer_pratt(jnp.stack([d2, -d2, d1, -d1]), steps)
+    return Moves(log_growth + share_rise - rise, log_growth + share_fall - fall, jnp.exp(rise))
 
 
 def _log_peizer_pratt(z: Array, steps: int) -> Array:

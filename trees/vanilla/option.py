@@ -89,11 +89,11 @@ class Option(NamedTuple):
             dividends=jax.tree.map(lambda x: jnp.where(unwanted[None], 0, x), self.dividends)
         )
 
-    def adjustment(self, time: Array) -> tuple[Array, Array]:
+    def adjustment(self, time: Array, paid: Array | None = None) -> tuple[Array, Array]:
         """`Dividends.adjustment` at a time."""
         if self.dividends is None:
             return jnp.ones_like(time), jnp.zeros_like(time)
-        return self.dividends.adjustment(time, self.years, self.drift)
+        return self.dividends.adjustment(time, self.years, self.drift, paid)
 
     def european(self) -> Float[Array, "*batch"]:
         """The Black-Scholes price."""

@@ -45,21 +45,20 @@ def option_price(
     >>> round(float(jax.jit(jax.grad(jax.grad(put)))(90.0, 100.0, 1.0, 0.05, 0.2)), 4)
     0.0313
     """
-    *arguments, american = broadcast_floats(
-        spot, strike, years, rate, vol, dividend_yield, is_call, is_american
-    )
-    option = Option.of(*arguments, dividends=dividends)
-    if is_american is False:
-        return jnp.where(option.invalid, jnp.nan, option.european())
-    return _price(option, american > 0, steps, current_layout())
+    arguments = spot, strike, years, rate, vol, dividend_yield, is_call, is_american
+    return _price(arguments, dividends, None if is_american is False else steps, current_layout())
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _price(option: Option, american: Array, steps: int, layout: str) -> Array:
+def _price(arguments: tuple, dividends: Dividends | None, steps: int | None, layout: str) -> Array:
+    *terms, american = broadcast_floats(*arguments)
+    option = Option.of(*terms, dividends=dividends)  # type: ignore[misc]
+    if steps is None:
+        return jnp.where(option.invalid, jnp.nan, option.european())
     bound, exact = formula_value(option)
     value, finest = _tree(fit_for_tree(option, exact), steps, layout)
     value = jnp.where(tree_decides(option, value, finest, bound, exact), value, bound)
-    return jnp.where(option.invalid, jnp.nan, jnp.where(american, value, option.european()))
+    return jnp.where(option.invalid, jnp.nan, jnp.where(american > 0, value, option.european()))
 
 
 def fit_for_tree(option: Option, exact: Array) -> Option:

@@ -11,15 +11,16 @@ Every option is valued as a put, in today's money: exercise at level n pays
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from trees.arrays import node_index
 from trees.vanilla.band import Legs, Schedule, geometric, place_band, sweep, whole_width
 from trees.vanilla.constant import require_steps
+from trees.vanilla.ex_dates import ExDates
 from trees.vanilla.named import leisen_reimer_moves
 from trees.vanilla.option import Option
 
@@ -52,14 +53,25 @@ def tree_value(option: Option, like: Option, steps: int, layout: str) -> Float[A
     What must be rounded is taken from `like`, so that nearby options' values differ smoothly.
     """
     dt = option.years / steps
-    times = node_index(steps + 1, dt.ndim).astype(dt.dtype) * dt[None]
+    level = node_index(steps + 1, dt.ndim).astype(dt.dtype)
+    times = level * dt[None]
     deviation = option.vol * jnp.sqrt(option.years)
     (tilt, _), (planned_tilt, centred) = _tilt(option), _tilt(like)
     log_up, log_down, p = leisen_reimer_moves(tilt, deviation, jnp.zeros_like(dt), steps)
     half_gap = (log_up - log_down) / 2
     log_centre = (log_up + log_down) / 2
-    exercise, carry = _legs(option, times, dt, log_centre)
-    ex_dates = None if option.dividends is None else _ExDates.of(option, times, log_centre)
+    retained, escrow, ex_dates = jnp.ones_like(times), jnp.zeros_like(times), None
+    if option.dividends is not None:
+        assert like.dividends is not None
+        # Which step a dividend falls in is a rounding too.
+        paid = jax.vmap(like.dividends.falling, (None, 0))(
+            0 * dt, level * (like.years / steps)[None]
+        )
+        retained, escrow = jax.vmap(option.adjustment)(times, paid)
+        ex_dates = ExDates.of(option, times, paid, retained, escrow, log_centre)
+    exercise, carry = _legs(option, dt, retained, escrow, log_centre)
+    if ex_dates is not None:
+        exercise, carry = jax.tree.map(lambda x: jnp.where(ex_dates.eve, 0, x), (exercise, carry))
     # The children of a node, as multiples of it, on the scale of their own level.
     rise, fall = jnp.exp(half_gap)[None], jnp.exp(-half_gap)[None]
 
@@ -129,13 +141,14 @@ def _paste_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return paste(*primals), d_value
 
 
-def _legs(option: Option, times: Array, dt: Array, log_centre: Array) -> tuple[Legs, Legs]:
+def _legs(
+    option: Option, dt: Array, retained: Array, escrow: Array, log_centre: Array
+) -> tuple[Legs, Legs]:
     """What exercise pays at each level, and what delaying it by a step costs."""
     earned, forgone = option.as_put(option.rate, option.dividend_yield)
     unit = jnp.ones_like(dt)
-    decay = geometric(unit, -earned * dt, len(times))
-    drift = geometric(unit, log_centre - forgone * dt, len(times))
-    retained, escrow = jax.vmap(option.adjustment)(times)
+    decay = geometric(unit, -earned * dt, len(escrow))
+    drift = geometric(unit, log_centre - forgone * dt, len(escrow))
     cash, stock = option.strike[None] - escrow, option.risky_spot[None] * retained
     interest = -jnp.expm1(-option.rate * dt)[None]
     payout = -jnp.expm1(-option.dividend_yield * dt)[None]
@@ -160,49 +173,3 @@ def _tilt(option: Option) -> tuple[Array, Array]:
     if option.dividends is not None:
         tilt = jnp.where(d2 > 3.5, jnp.maximum(7 - d2, 0), tilt)
     return tilt, tilt == d2
-
-
-class _ExDates(NamedTuple):
-    """For each step that holds a dividend, exercise on its date: cum for a call, ex for a put."""
-
-    exercise: Legs
-    due: Bool[Array, "steps *batch"]
-    elapsed: Float[Array, "steps *batch"]  # the share of the step that passes before the date
-
-    @classmethod
-    def of(cls, option: Option, times: Array, log_centre: Array) -> "_ExDates":
-        assert option.dividends is not None
-        dates = option.dividends.arrays(like=log_centre)[0][None]
-        start, end = times[:-1], times[1:]
-        inside = jax.vmap(option.dividends.falling)(start, end)
-        due, call = inside.any(axis=1), (option.sign > 0)[None]
-        first = jnp.where(inside, dates, 2 * end[:, None]).min(axis=1)
-        last = jnp.where(inside, dates, 0).max(axis=1)
-        date = jnp.where(due, jnp.where(call, first, last), end)
-        # A call sees the dividends as they stand at the start of the step, and a put at its end.
-        seen = jnp.where(call, start, end)
-        retained, escrow = jax.vmap(option.adjustment)(seen)
-        escrow = escrow * jnp.exp(option.drift[None] * (date - seen))
-        cash = jnp.exp(-option.rate[None] * date) * (option.strike[None] - escrow)
-        stock = option.risky_spot[None] * retained * jnp.exp(-option.dividend_yield[None] * date)
-        receive, give = option.as_put(cash, stock)
-        centre = geometric(jnp.ones_like(log_centre), log_centre, len(start))
-        return cls(Legs(receive, give * centre), due, (date - start) / (end - start))
-
-    def gain(
-        self, level: Any, held: Array, held_gap: Array, martingale: Array, spread: Array, p: Array
-    ) -> Array:
-        """What the right to exercise on the date adds to `held`.
-
-        Its kink is smoothed by a spline whose weights over a level's nodes sum to 1 wherever the
-        kink lies, and whose variance is that of the wait from the level to the date.
-        """
-        gain = self.exercise.at(level, martingale) - held
-        slope = jnp.abs(self.exercise.give[level][None] * spread + held_gap)
-        variance = (self.elapsed[level] * p * (1 - p))[None]
-        # Today has one node, so there is nothing to sum over: the wait alone sets the width.
-        reach = jnp.where(level == 0, jnp.sqrt(6 * jnp.maximum(variance, 1e-6)), 1)
-        near = jnp.abs(gain) < slope * reach
-        hat = jnp.where(near, 1 - jnp.abs(gain) / jnp.where(near, slope * reach, 1), 0)
-        smoothing = reach * hat**3 / 6 + (variance / reach - reach / 6) / 2 * hat
-        return jnp.where(self.due[level][None], jnp.maximum(gain, 0) + slope * smoothing, 0)
