@@ -44,7 +44,7 @@ def _children(by_node: Array) -> tuple[Array, Array]:
     return jnp.concatenate([by_node[1:, 1:], by_node[1:, -1:]], axis=1), by_node[1:]
 
 
-def _payouts(lattice: Lattice, cash_dividends: bool) -> tuple[Array, Array]:
+def payouts(lattice: Lattice, cash_dividends: bool) -> tuple[Array, Array]:
     """What a share pays out on the up and the down move: whatever its drift leaves unexplained."""
     tree = triangles(lattice)
     up, down = _children(tree.node_values)
@@ -74,7 +74,7 @@ def replicate(
             f"values must have the lattice's shape {tree.node_values.shape}, not {values.shape}; "
             "ask the pricer for history=True, one claim at a time"
         )
-    (up, down), (paid_up, paid_down) = _children(tree.node_values), _payouts(tree, cash_dividends)
+    (up, down), (paid_up, paid_down) = _children(tree.node_values), payouts(tree, cash_dividends)
     value_up, value_down = _children(values)
     live = node_index(tree.steps + 1, up.ndim - 2)[None] <= node_index(tree.steps, up.ndim - 1)
     gap = up + paid_up - down - paid_down
@@ -107,7 +107,7 @@ def hedge_ledger(
         raise ValueError(f"a ledger needs one tree and {tree.steps} moves, one for each step")
     price, value = along_path(tree.node_values, went_up), along_path(values, went_up)
     held = along_path(replicate(tree, values, cash_dividends=cash_dividends).shares, went_up)
-    paid = jnp.where(went_up, *(along_path(x, went_up) for x in _payouts(tree, cash_dividends)))
+    paid = jnp.where(went_up, *(along_path(x, went_up) for x in payouts(tree, cash_dividends)))
     nothing = jnp.zeros_like(held[:1])
     shares, income = jnp.concatenate([held, nothing]), jnp.concatenate([nothing, held * paid])
     trade = (jnp.concatenate([nothing, held]) - shares) * price

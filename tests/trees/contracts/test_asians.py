@@ -54,7 +54,7 @@ def test_the_average_bill_of_section_8_2():
 
 
 def test_a_grid_of_averages_follows_the_exact_tree_on_uneven_nodes():
-    tree, weights = uneven(10), np.arange(11) >= 3
+    tree, weights = uneven(), np.arange(7) >= 3
     value = partial(
         value_asian, tree, 100.0, weights=weights, is_floating=BOTH[:, None], is_american=BOTH
     )

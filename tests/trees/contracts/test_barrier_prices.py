@@ -176,9 +176,10 @@ def test_bad_terms_give_nan():
     assert np.isnan(price_rows([*bad, {"spot": 0.0}, {"rebate": np.nan}])).all()
 
 
-def test_a_tree_that_cannot_follow_the_drift_says_so():
-    status = compiled(lambda: barrier_tree_status(1.0, 0.05, jnp.array([0.0, 0.002, 0.02])))
-    assert status.tolist() == [Status.OK, Status.TOO_FEW_STEPS, Status.OK]
+def test_a_tree_too_coarse_for_the_drift_or_the_variance_says_so():
+    status = compiled(lambda: barrier_tree_status(1.0, 0.05, jnp.array([0.0, 0.002, 0.02, 3.0])))
+    assert status.tolist() == [Status.OK, Status.TOO_FEW_STEPS] * 2
+    assert np.isnan(price_rows([{"vol": 2.0, "years": 30.0, "is_american": True}]))
 
 
 def test_double_barriers_match_ikeda_and_kunitomo():

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -82,13 +83,8 @@ def test_reference_tables(shared):
     market = {"spot": row["spot"], "years": row["t"], "rate": row["r"], "vol": row["vol"]}
     terms = {name: row[name] for name in ("strike", "running_extreme", "is_call")}
     market["dividend_yield"], terms["is_floating"] = row["q"], row["strike"] == 0
-    closed, tree = compiled(
-        lambda: (
-            lookback_price(**market, **terms),
-            value_lookback(crr_lattice(**market, steps=200), **terms),
-        )
-    )
-    assert_allclose(closed, row["value"], atol=1e-4)
+    assert_allclose(compiled(lambda: lookback_price(**market, **terms)), row["value"], atol=1e-4)
+    tree = jax.jit(lambda m, t: value_lookback(crr_lattice(**m, steps=200), **t))(market, terms)
     assert_allclose(tree, row["value"], rtol=0.005)
 
 

@@ -83,6 +83,22 @@ def test_exchange_matches_quantlib():
     )
 
 
+def test_an_american_exchange_for_cash_is_the_american_call():
+    market = {"spot": 100.0, "years": 1.0, "rate": 0.02, "vol": 0.3, "dividend_yield": 0.08}
+    cash = {"other_spot": 90.0, "other_vol": 0.0, "correlation": 0.0, "other_yield": 0.02}
+
+    def work():
+        tree = crr_lattice(**market, steps=300)
+        return [
+            exchange_price(**market, **cash, is_american=True),
+            forward_start_price(**market, moneyness=0.9, start_years=0.0, is_american=True),
+            value_forward_start(tree, moneyness=0.9, start_step=0, is_american=True),
+        ]
+
+    *prices, call = compiled(work)
+    assert_allclose(prices, call, atol=0.01)
+
+
 def test_the_lattice_converges_to_each_formula():
     market = {"spot": 90.0, "years": 1.0, "rate": 0.08, "vol": 0.2, "dividend_yield": 0.03}
 

@@ -20,6 +20,7 @@ from trees.contracts.terms import intrinsic
 
 _REACH = 4.5  # standard deviations kept on each side of the drifting price
 _STENCIL = 5
+_COARSE = 0.25  # a spacing in log price beyond which accuracy falls away
 
 
 class Knock(NamedTuple):
@@ -70,10 +71,12 @@ def _spacing(market: Market, steps: int) -> tuple[Array, Array]:
     return jax.lax.stop_gradient((spacing, bottom))
 
 
-def resolves_drift(market: Market, steps: int) -> Array:
-    """False where drift so outruns volatility that the grid must add variance of its own."""
+def is_fine_enough(market: Market, steps: int) -> Array:
+    """False where the nodes are far apart, or drift forces them to add variance of their own."""
     spacing, _ = _spacing(market.uncertain(), steps)
-    return market.certain | (jnp.abs(market.carry) * spacing <= market.vol**2)
+    return market.certain | (
+        (jnp.abs(market.carry) * spacing <= market.vol**2) & (spacing <= _COARSE)
+    )
 
 
 def _lay_grid(market: Market, terms: Knock, steps: int) -> _Grid:
@@ -173,8 +176,8 @@ def _value_at_spot(
     return _read_off(lifted, position, ~(walls | exercised)), past
 
 
-def anchored_price(market: Market, terms: Knock, *, steps: int) -> Array:
-    """The option's price, where the market is not `certain`."""
+def anchored_price(market: Market, terms: Knock, *, steps: int, windowed: bool) -> Array:
+    """The option's price, where the market is not `certain`. `windowed` allows partial barriers."""
     is_in, american = terms.knock_in != 0, terms.american != 0
     hit = (terms.opens <= 0) & is_hit(market.spot, terms.lower, terms.upper)
     life = horizon(market, terms.lower, terms.upper)
@@ -184,6 +187,7 @@ def anchored_price(market: Market, terms: Knock, *, steps: int) -> Array:
     index = counting(_width(steps), market.spot)
     prices = market.spot[None] * jnp.exp(grid.first[None] + index * grid.spacing[None])
     beyond = (index <= grid.lower[None]) | (index >= grid.upper[None])
+    on_barrier = (index == grid.lower[None]) | (index == grid.upper[None])
     paid = intrinsic(prices, terms.strike[None], terms.call[None])
     may_exercise = american[None] & (paid > 0)
     # An American holder can exercise an instant before the hit.
@@ -209,12 +213,18 @@ def anchored_price(market: Market, terms: Knock, *, steps: int) -> Array:
         )
         return step, jnp.maximum(step.payout * prices - step.interest, least_carry)
 
-    def knock(level: Array, plain: Array, unhit: Array) -> tuple[Array, Array]:
-        jump = jnp.where(beyond, jnp.where(is_in[None], plain, on_hit) - unhit, 0)
-        # Euler-Maclaurin again: where the barrier starts to bite, its jump is felt a node away.
-        felt = jnp.where((level == closing)[None] & ~beyond, above(jump) + _before(jump), 0)
+    def knock(level: Array, plain: Array, unhit: Array, *, edges: bool) -> tuple[Array, Array]:
         watched = ((opening <= level) & (level <= closing))[None]
-        return plain, unhit + jnp.where(watched, jump - felt / 12, 0)
+        knocked = jnp.where(watched & beyond, jnp.where(is_in[None], plain, on_hit), unhit)
+        if edges:
+            # Euler-Maclaurin again: a jump where the window closes, a kink where it opens.
+            jump = jnp.where((level == closing)[None], unhit - knocked, 0)
+            knocked += jnp.where(beyond, 0, above(jump) + _before(jump)) / 12
+            kink = above(knocked) - 2 * knocked + _before(knocked)
+            knocked += jnp.where(
+                ((level == opening) & (level > 0))[None] & on_barrier, kink / 12, 0
+            )
+        return plain, knocked
 
     def back(later: tuple[Array, Array], level: Array) -> tuple[tuple[Array, Array], None]:
         step, carry = step_at(level)
@@ -222,11 +232,11 @@ def anchored_price(market: Market, terms: Knock, *, steps: int) -> Array:
         # Only one of the two is ever exercised: a knock-in's plain option, or the knock-out itself.
         held = jnp.where(is_in[None], plain, unhit)
         best = jnp.where(may_exercise, _exercise(held, paid, carry, step.stiffness), held)
-        return knock(level, best, jnp.where(is_in[None], unhit, best)), None
+        return knock(level, best, jnp.where(is_in[None], unhit, best), edges=windowed), None
 
     levels = jnp.arange(steps + 1, dtype=prices.dtype)
     plain = _final_payoff(prices, grid, market, terms)
-    final = knock(levels[-1], plain, jnp.where(is_in[None], terms.rebate[None], plain))
+    final = knock(levels[-1], plain, jnp.where(is_in[None], terms.rebate[None], plain), edges=True)
     (plain, values), _ = jax.lax.scan(back, final, levels[:-1], reverse=True)
 
     values, holder = jnp.where((hit & is_in)[None], plain, values), american & (~is_in | hit)
@@ -240,4 +250,5 @@ def anchored_price(market: Market, terms: Knock, *, steps: int) -> Array:
     )
     now = intrinsic(market.spot, terms.strike, terms.call)
     price = jnp.where(holder & (exercised | (price < now)), now, price)
-    return jnp.where(hit & ~is_in, terms.rebate, jnp.where(price < 0, 0, price))
+    price = jnp.where(grid.spacing > 2 * _COARSE, jnp.nan, jnp.where(price < 0, 0, price))
+    return jnp.where(hit & ~is_in, terms.rebate, price)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from trees.contracts.barriers import corridor
-from trees.contracts.pricers.anchored import Knock, anchored_price, resolves_drift
+from trees.contracts.pricers.anchored import Knock, anchored_price, is_fine_enough
 from trees.contracts.pricers.market import Market, market_and_terms
 from trees.contracts.pricers.reflection import hitting_time, is_hit, knock_out, touch
 from trees.contracts.terms import intrinsic
@@ -61,8 +61,8 @@ def _without_volatility(market: Market, terms: Knock) -> Array:
     return jnp.where(terms.knock_in != 0, knock_in, out)
 
 
-@partial(jax.jit, static_argnames=("double", "steps"))
-def _price(market: Market, terms: Knock, *, double: bool, steps: int | None) -> Array:
+@partial(jax.jit, static_argnames=("double", "windowed", "steps"))
+def _price(market: Market, terms: Knock, double: bool, windowed: bool, steps: int | None) -> Array:
     """The closed form where there is one, and a tree of `steps` for the other rows, if any."""
     valid = (terms.strike >= 0) & (terms.lower < terms.upper) & jnp.isfinite(terms.rebate)
     price = _european(market, terms, double)
@@ -74,15 +74,22 @@ def _price(market: Market, terms: Knock, *, double: bool, steps: int | None) -> 
     on_tree = jnp.where(
         market.certain,
         _without_volatility(market, terms),
-        anchored_price(market.uncertain(), terms, steps=steps),
+        anchored_price(market.uncertain(), terms, steps=steps, windowed=windowed),
     )
     return market.checked(jnp.where(needs_tree, on_tree, price), valid)
 
 
-def _tree_steps(steps: int, is_american: ArrayLike, *window: ArrayLike | None) -> int | None:
-    """None if the arguments alone show that the closed form serves every row."""
+def _priced(market: tuple, option: tuple, window: tuple, *, double: bool, steps: int) -> Array:
+    """Broadcast the arguments, and leave out whatever their types show that no row needs."""
     require_steps(steps, least=16)
-    return None if is_american is False and all(end is None for end in window) else steps
+    opens, closes = window
+    windowed = opens is not None or closes is not None
+    window = (0.0 if opens is None else opens, jnp.inf if closes is None else closes)
+    arrays, terms = market_and_terms(*market, *option, *window)
+    european = option[-1] is False
+    return _price(
+        arrays, Knock(*terms), double, windowed, None if european and not windowed else steps
+    )
 
 
 def barrier_price(
@@ -118,14 +125,13 @@ def barrier_price(
     >>> round(float(price), 3)
     8.665
     """
-    market, terms = market_and_terms(
-        *(spot, years, rate, vol, dividend_yield),
-        *(strike, *corridor(barrier, is_up), rebate, is_in, is_call, is_american),
-        0.0 if monitor_from is None else monitor_from,
-        jnp.inf if monitor_until is None else monitor_until,
+    return _priced(
+        (spot, years, rate, vol, dividend_yield),
+        (strike, *corridor(barrier, is_up), rebate, is_in, is_call, is_american),
+        (monitor_from, monitor_until),
+        double=False,
+        steps=steps,
     )
-    tree_steps = _tree_steps(steps, is_american, monitor_from, monitor_until)
-    return _price(market, Knock(*terms), double=False, steps=tree_steps)
 
 
 def double_barrier_price(
@@ -147,14 +153,13 @@ def double_barrier_price(
     steps: int = BARRIER_STEPS,
 ) -> Float[Array, "..."]:
     """An option that either of two barriers knocks out or in. See `barrier_price`."""
-    market, terms = market_and_terms(
-        *(spot, years, rate, vol, dividend_yield),
-        *(strike, lower, upper, rebate, is_in, is_call, is_american),
-        0.0 if monitor_from is None else monitor_from,
-        jnp.inf if monitor_until is None else monitor_until,
+    return _priced(
+        (spot, years, rate, vol, dividend_yield),
+        (strike, lower, upper, rebate, is_in, is_call, is_american),
+        (monitor_from, monitor_until),
+        double=True,
+        steps=steps,
     )
-    tree_steps = _tree_steps(steps, is_american, monitor_from, monitor_until)
-    return _price(market, Knock(*terms), double=True, steps=tree_steps)
 
 
 def barrier_tree_status(
@@ -165,13 +170,13 @@ def barrier_tree_status(
     dividend_yield: ArrayLike = 0.0,
     steps: int = BARRIER_STEPS,
 ) -> Int[Array, "..."]:
-    """`TOO_FEW_STEPS` where an American or partial barrier's tree cannot follow the drift.
+    """`TOO_FEW_STEPS` where an American or partial barrier's tree is too coarse to trust.
 
-    The price there is that of a somewhat higher volatility. At the default steps it happens when
-    the forward is over about six standard deviations from spot.
+    At the default steps that is when the forward is over six standard deviations from spot, or
+    vol * sqrt(years) is over 2. Past 4 the price itself is NaN.
     """
     market, _ = market_and_terms(1.0, years, rate, vol, dividend_yield)
-    return first_failure((~resolves_drift(market, steps), Status.TOO_FEW_STEPS))
+    return first_failure((~is_fine_enough(market, steps), Status.TOO_FEW_STEPS))
 
 
 def _survival(market: Market, lower: Array, upper: Array) -> Array:

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from trees.contracts.numerics import root
-from trees.contracts.pricers.market import Market, market_and_terms
+from trees.contracts.pricers.market import market_and_terms
+from trees.vanilla.pricer import option_price
 
 
 def forward_start_price(
@@ -17,17 +18,24 @@ def forward_start_price(
     start_years: ArrayLike,
     dividend_yield: ArrayLike = 0.0,
     is_call: ArrayLike = True,
+    is_american: ArrayLike = False,
 ) -> Float[Array, "..."]:
     """An option whose strike is set after `start_years`, to `moneyness` times the price then.
 
     It is worth a fixed number of shares (Rubinstein, 1990). `years` runs from today to expiry.
+    An American one may be exercised once its strike is set.
     """
     market, (ratio, start, call) = market_and_terms(
         spot, years, rate, vol, dividend_yield, moneyness, start_years, is_call
     )
-    unit = market._replace(spot=jnp.ones_like(ratio), years=market.years - start)
-    price = market.spot * jnp.exp(-market.dividend_yield * start) * unit.european(ratio, call)
-    return market.checked(price, (ratio >= 0) & (start >= 0) & (unit.years >= 0))
+    per_share = option_price(
+        *(1.0, ratio, market.years - start, market.rate, market.vol),
+        dividend_yield=market.dividend_yield,
+        is_call=call,
+        is_american=is_american,
+    )
+    shares = market.spot * jnp.exp(-market.dividend_yield * start)
+    return market.checked(shares * per_share, start >= 0)
 
 
 def exchange_price(
@@ -42,6 +50,7 @@ def exchange_price(
     dividend_yield: ArrayLike = 0.0,
     other_yield: ArrayLike = 0.0,
     is_call: ArrayLike = True,
+    is_american: ArrayLike = False,
 ) -> Float[Array, "..."]:
     """The right to give another asset for this one, or the reverse for a put (Margrabe, 1978).
 
@@ -61,6 +70,10 @@ def exchange_price(
         is_call,
     )
     variance = (market.vol - spread) ** 2 + 2 * (1 - linked) * market.vol * spread
-    ratio = Market(market.spot, market.years, earned, root(variance), market.dividend_yield)
-    valid = (other >= 0) & (spread >= 0) & (jnp.abs(linked) <= 1)
-    return market.checked(ratio.european(other, call), valid)
+    price = option_price(
+        *(market.spot, other, market.years, earned, root(variance)),
+        dividend_yield=market.dividend_yield,
+        is_call=call,
+        is_american=is_american,
+    )
+    return market.checked(price, (spread >= 0) & (jnp.abs(linked) <= 1))

@@ -168,4 +168,6 @@ def compound_price(
     bought -= fee_today * normal_cdf(-sign * (half + critical))
     bought = jnp.where(outer.certain, jnp.maximum(inner - fee_today, 0), bought)
     price = jnp.where(buys != 0, bought, bought - inner + fee_today)
-    return market.checked(price, (strikes >= 0) & (fee >= 0) & (wait >= 0) & (rest >= 0))
+    return market.checked(
+        jnp.where(price < 0, 0, price), (strikes >= 0) & (fee >= 0) & (wait >= 0) & (rest >= 0)
+    )
