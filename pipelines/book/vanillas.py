@@ -101,6 +101,10 @@ def _on_named_tree(
     widths = band_widths(tree, steps, option.dividends is not None) if american else [None]
     settings = {"tree": tree, "steps": steps, "with_greeks": method.greeks, "layout": layout}
     needed = np.zeros(len(rows), np.int32)
+    if len(widths) > 2:
+        # Exercise that starts far from the strike all but rules out the narrowest.
+        earned, forgone = _carry_rates(option)
+        needed[forgone > earned] = widths[1]
     for width in widths:
         if not (chosen := (needed >= 0) & (needed <= (width or 0))).any():
             continue

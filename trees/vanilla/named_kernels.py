@@ -45,7 +45,7 @@ class _Step(NamedTuple):
 def band_widths(tree: str, steps: int, has_dividends: bool) -> list[int]:
     """The widths worth compiling for, narrowest first. The last leaves out nothing."""
     steps = blend(tree, steps)[0][0]
-    deviations = (6.75, 14.0) if _has_fixed_nodes(tree, has_dividends) else (14.0,)
+    deviations = (6.75, 10.25, 14.0) if _has_fixed_nodes(tree, has_dividends) else (14.0,)
     widths = [math.ceil(span * math.sqrt(steps) / 2) for span in deviations]
     return [width for width in widths if 8 <= width < 0.75 * steps] + [whole_width(steps)]
 

@@ -59,7 +59,8 @@ def tree_value(option: Option, like: Option, steps: int, layout: str) -> Float[A
     (tilt, _), (planned_tilt, centred) = _tilt(option), _tilt(like)
     log_up, log_down, p = leisen_reimer_moves(tilt, deviation, jnp.zeros_like(dt), steps)
     half_gap = (log_up - log_down) / 2
-    log_centre = (log_up + log_down) / 2
+    # The mean of the two logs, in a form whose rounding does not build up over the levels.
+    log_centre = -jnp.log1p(p * jnp.expm1(half_gap) + (1 - p) * jnp.expm1(-half_gap))
     retained, escrow, ex_dates = jnp.ones_like(times), jnp.zeros_like(times), None
     if option.dividends is not None:
         assert like.dividends is not None
