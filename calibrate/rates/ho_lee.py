@@ -22,6 +22,7 @@ from trees.status import Status
 
 PI_SPACING = 0.05
 _GRID_POINTS = 19
+_FINE_POINTS = 91
 _POLISHED = 3
 _START_VOL, _LOWEST_VOL, _HIGHEST_VOL = 0.015, 1e-6, 0.5
 
@@ -69,9 +70,11 @@ def fit_ho_lee(
 ) -> HoLeeFit:
     """Fit pi and delta jointly, or delta alone at a given `pi`.
 
-    The loss is jagged in pi. So the volatility is fitted at pi = 0.05, 0.10, ..., 0.95 in one
-    batch, and both parameters are then freed from the three best of those points. If pi is not
-    identified and freeing it fails to cut the error to a third, the tree keeps pi = 1/2.
+    The volatility is fitted at pi = 0.05, 0.10, ..., 0.95 in one batch, which gives the profile.
+    The loss has a kink wherever a node crosses a strike, and so has minima narrower than that grid.
+    It is therefore also estimated at every 0.01, and both parameters are freed from the best few
+    points. If pi is not identified and freeing it fails to cut the error to a third, the tree
+    keeps pi = 1/2.
 
     Args:
         nonnegative: keep delta at or above `nonnegative_delta`, so that no rate is negative.
@@ -102,7 +105,7 @@ def fit_ho_lee(
         return quotes.residuals(price(tree, quotes.instruments, on_levels=on_levels))
 
     floor = jnp.log(array(_LOWEST_VOL / _HIGHEST_VOL))
-    descend = partial(fit, residuals, max_iterations=60, tolerance=1e-5)
+    descend = partial(fit, residuals, max_iterations=60, tolerance=1e-4)
 
     def at_fixed(pi: Array) -> Fit:
         start = jnp.log(_START_VOL / ceiling(pi))[None]
@@ -115,12 +118,23 @@ def fit_ho_lee(
         lower, upper = jnp.stack([floor, grid[0]]), jnp.stack([array(0), grid[-1]])
         return descend(start, transform=tree_of, lower=lower, upper=upper)
 
+    def after_one_step(x: Array) -> tuple[Array, Array]:
+        """The loss to expect, and the point, after a Gauss-Newton step in the volatility alone."""
+        errors, slopes = jax.jvp(
+            lambda share: residuals(tree_of(x.at[0].set(share))), (x[0],), (array(1),)
+        )
+        share = jnp.clip(x[0] - (errors * slopes).sum() / (slopes * slopes).sum(), floor, 0)
+        return ((errors + (share - x[0]) * slopes) ** 2).sum(), x.at[0].set(share)
+
     scan = jax.vmap(at_fixed)(grid)
-    ends = (
-        scan
-        if pi is not None
-        else jax.vmap(jointly)(scan.parameters[jnp.argsort(scan.loss)[:_POLISHED]])
-    )
+    ends = scan
+    if pi is None:
+        fine = jnp.linspace(grid[0], grid[-1], _FINE_POINTS)
+        near = jnp.stack([jnp.interp(fine, grid, scan.parameters[:, 0]), fine], axis=1)
+        losses, points = jax.vmap(after_one_step)(near)
+        promising = points[jax.lax.top_k(-jnp.nan_to_num(losses, nan=jnp.inf), _POLISHED)[1]]
+        starts = jnp.concatenate([promising, scan.parameters[jnp.argmin(scan.loss)][None]])
+        ends = jax.vmap(jointly)(starts)
     best = jax.tree.map(lambda x: x[jnp.argmin(ends.loss)], ends)
     best_pi, enough = best.parameters[1], (quotes.weights > 0).sum() > 2
     plausible = jnp.where(scan.loss <= 2 * best.loss + noise**2, grid, best_pi)

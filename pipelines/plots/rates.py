@@ -99,7 +99,9 @@ def plot_rate_fit(
     right.axhline(0, color=COLOURS[7], lw=0.8)
     for axis in (left, right):
         axis.yaxis.set_major_formatter(PercentFormatter(1))
-    left.legend(frameon=False)
+    figure.legend(
+        *left.get_legend_handles_labels(), loc="outside upper left", ncols=5, frameon=False
+    )
     return figure
 
 

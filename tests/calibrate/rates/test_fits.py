@@ -50,6 +50,7 @@ def test_families_recover_their_parameters(true, fit):
     assert_allclose(jax.tree.leaves(result.curve), jax.tree.leaves(true), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_yield_vols_are_recovered_exactly_when_every_level_is_quoted():
     discounts = (1 + np.array([0.1, 0.11, 0.12, 0.125, 0.13])) ** -np.arange(1.0, 6)
     vols, fixings = np.array([0.2, 0.19, 0.18, 0.17, 0.16]), np.arange(1.0, 5)

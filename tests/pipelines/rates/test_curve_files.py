@@ -1,0 +1,92 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from pipelines.errors import InputError
+from pipelines.files import ReadOptions
+from pipelines.rates import read_curve
+from tests.devices import assert_portable
+
+TREASURY = """
+Date,"1 Mo","1.5 Month","6 Mo","1 Yr","2 Yr","10 Yr"
+01/04/2023,4.00,,4.00,4.00,4.00,4.00
+01/03/2023,,,,,,
+01/02/2023,1.20,1.30,2.00,2.50,3.00,N/A
+"""
+
+
+def test_bills_deposits_bonds_and_swaps_together(write):
+    curve = read_curve(
+        write("""
+        instrument,years,days,rate,coupon,frequency,price,yield
+        bill,,90,0.08,,,,
+        deposit,,180,4.95%,,,,
+        bond,1,,,0.06,1,0.9907,
+        swap,2Y,,0.07,,1,,
+        bond,3,,,0.08,1,,0.07
+        """)
+    )
+    at_yield = 0.08 / 1.07 + 0.08 / 1.07**2 + 1.08 / 1.07**3
+    last = (at_yield - 0.08 * (0.93462264151 + 0.87343590196)) / 1.08
+    assert_allclose(curve["years"], [90 / 365, 180 / 365, 1, 2, 3])
+    assert_allclose(
+        curve["discount"], [0.98, 0.97584776775, 0.93462264151, 0.87343590196, last], atol=1e-10
+    )
+
+
+def test_zero_rates_tenors_and_any_order(write):
+    curve = read_curve(write("Tenor,Zero rate (%)\n2Y,4\n6M,-0.5\n2Y,4"))
+    assert_allclose(curve[["years", "discount"]], [[0.5, np.exp(0.0025)], [2, np.exp(-0.08)]])
+
+
+def test_the_treasury_download_is_percent_and_month_first(write):
+    curve = read_curve(write(TREASURY)).set_index("date")
+    flat = curve.loc["2023-01-04"]
+    assert_allclose(
+        flat["discount"], [1 / (1 + 0.04 / 12), 1.02**-1, 1.02**-2, 1.02**-4, 1.02**-20], atol=1e-14
+    )
+    assert curve.loc["2023-01-03", "status"] == "invalid_input: line 3: the day has no yields"
+    assert curve.loc["2023-01-02", "years"].tolist() == [1 / 12, 0.125, 0.5, 1, 2]
+    pd.testing.assert_frame_equal(read_curve(curve.reset_index()), curve.reset_index())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "tolerance"), [("bootstrap", 1e-6), ("spline", 2e-4), ("nelson-siegel", 2e-4)]
+)
+def test_every_method_finds_a_flat_curve_in_float32_on_any_device(method, tolerance):
+    rates = pd.DataFrame({"years": [0.5, 1, 2, 3, 5, 7, 10], "par_rate": 0.04})
+    curve = assert_portable(lambda: read_curve(rates, method=method, precision="float32"))
+    assert curve["years"].iloc[-1] == 10
+    assert_allclose(curve["discount"], 1.02 ** (-2 * curve["years"]), atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("years,zero_rate\n1,4.2\n2,4.3", "line 2: zero_rate 4.2 could be in percent"),
+        ("years,par_rate\n1,0.3\n2,0.45", "could be in percent"),
+        ("years,discount\n1,96\n2,92", "line 2: discount 96 is too large"),
+        ("years,discount\n1,0.04\n2,0.045", "line 2: discount 0.04 is a rate"),
+        ("years,discount\n1,0.96\n2,-0.9", "line 3: the discount factor or price must be positive"),
+        ("years,discount\n1,0.96\n2,", "line 3: discount is missing"),
+        ("years,discount\n1,0.96\n1,0.95", "lines 2 and 3 both mature in 1 years"),
+        ("years,discount\n365,0.96", "years 365 must be between 0 and 100"),
+        ("years,discount\n0,1", "no maturity is after today"),
+        ("years,rate\n1,0.04", "missing column discount.*zero_rate or par_rate"),
+        ("date,years,discount\n2024-01-02,1,0.96\nsoon,2,0.9", "line 3: date 'soon' is not a date"),
+        ("instrument,years,coupon\nbond,2,0.04", "a bond needs a price"),
+        ("Date,1 Yr,10 Yr\n2024-01-02,0.04,0.045", "look like decimals"),
+    ],
+)
+def test_a_bad_curve_names_its_cause(write, text, message):
+    with pytest.raises(InputError, match=f"input.csv.*{message}"):
+        read_curve(write(text))
+
+
+def test_the_remedy_for_percent_works(write):
+    options = ReadOptions(units={"zero_rate": "percent"})
+    assert_allclose(
+        read_curve(write("years,zero_rate\n1,4.2"), options=options)["discount"], np.exp(-0.042)
+    )
