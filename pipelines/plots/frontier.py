@@ -12,7 +12,7 @@ from trees.real_options import Decision, ProjectValue
 def plot_frontier(frontier: Frontier, *, labels: list[str] | None = None) -> Figure:
     """The exercise frontier against time, one line for each option in a batch.
 
-    Alternate levels hold different nodes, so a tree's frontier zigzags by one move.
+    Dots are the frontier's nodes. Alternate levels hold different ones, so the line runs between.
     """
     prices, years = (np.asarray(x).reshape(len(x), -1) for x in (frontier.price, frontier.years))
     if labels is not None and len(labels) != prices.shape[1]:
@@ -20,7 +20,13 @@ def plot_frontier(frontier: Frontier, *, labels: list[str] | None = None) -> Fig
     figure, (axis,) = new_figure()
     for line in range(prices.shape[1]):
         label = literal(labels[line]) if labels else None
-        axis.plot(years[:, line], prices[:, line], ".-", linewidth=0.8, markersize=3, label=label)
+        time, price, colour = years[:, line], prices[:, line], COLOURS[line % len(COLOURS)]
+        crowded = np.count_nonzero(~np.isnan(price)) > 50
+        dots = {"s": 4 if crowded else 20, "alpha": 0.3 if crowded else 1, "linewidths": 0}
+        axis.scatter(time, price, color=colour, **dots)
+        axis.plot(
+            (time[1:] + time[:-1]) / 2, (price[1:] + price[:-1]) / 2, color=colour, label=label
+        )
     if np.isnan(prices[:-1]).all():
         axis.text(0.5, 0.5, "Never exercised early", ha="center", transform=axis.transAxes)
     axis.set(xlabel="Years from today", ylabel="Underlying", title="Exercise frontier")
@@ -49,6 +55,7 @@ def plot_decisions(project: ProjectValue) -> Figure:
         axis.scatter(step[starts], value[starts], s=2 * size, label="start, if waiting", **ring)
     if value.min() > 0 and value.max() > 10 * value.min():
         axis.set_yscale("log")
+        axis.yaxis.set_major_formatter("{x:g}")
     axis.xaxis.get_major_locator().set_params(integer=True)
     axis.set(xlabel="Step", ylabel="Project value without options", title="Best decision")
     axis.legend(frameon=False, loc="upper left")

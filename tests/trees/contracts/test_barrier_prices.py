@@ -75,17 +75,22 @@ def test_haug_table_in_closed_form_and_on_the_tree(shared):
     assert_allclose(price_rows(row | {"monitor_until": row["t"] - 1e-9}), row["value"], atol=5e-4)
 
 
-def test_greeks_match_quantlib_in_closed_form_and_on_the_tree():
+def test_greeks_match_quantlib():
     book = barrier_book()
     expected = oracle.bumped_greeks(quantlib_barrier, book)
-    both = {name: np.tile(column, 2) for name, column in book.items()}
-    both["monitor_until"] = np.concatenate([book["years"] + 1, book["years"] - 1e-9])
-    closed, tree = np.split(autodiff_greeks(barrier_price, both), 2, axis=1)
-    assert_allclose(closed, expected, rtol=1e-5, atol=1e-6)
+    assert_allclose(autodiff_greeks(barrier_price, book), expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_trees_greeks_match_quantlib():
+    book = barrier_book()
+    expected = oracle.bumped_greeks(quantlib_barrier, book)
+    tree = autodiff_greeks(barrier_price, book | {"monitor_until": book["years"] - 1e-9})
     for found, wanted, floor in zip(tree, expected, [2e-3, 2e-4, 1e-4, 0.1, 0.03], strict=True):
         assert_allclose(found, wanted, rtol=2e-3, atol=floor)
 
 
+@pytest.mark.slow
 def test_grad_twice_finds_the_exercise_boundarys_share_of_gamma():
     """With the barrier out of reach this is the American put, whose gamma is 0.0313."""
     put = partial(barrier_price, barrier=400.0, is_up=True, is_call=False, is_american=True)
@@ -200,6 +205,7 @@ def test_double_barriers_match_ikeda_and_kunitomo():
     assert_allclose(tree, closed, atol=4e-3)
 
 
+@pytest.mark.slow
 def test_touches_and_the_booster_match_the_lattice():
     """The second row's negative rate makes the usual rebate formula's root imaginary."""
     rate, carry = np.array([0.1, -0.03, 0.02, 0.1]), np.array([0.0, -0.05, 0.0, 0.03])

@@ -34,8 +34,8 @@ def test_frontier_of_example_7_2():
     assert frontier.node[:-1, 0].tolist() == [-1, -1, 0, 0, 1, 1, 2, 2, 3, 4]
     assert frontier.node[:, 1].tolist() == [-1] * 10 + [6]
     assert_allclose(frontier.years[:, 0], np.linspace(0, 1, 11))
-    put_line, _ = plot_frontier(frontier, labels=["put", "call"]).axes[0].lines
-    assert put_line.get_xydata()[2] == pytest.approx([0.2, 100 * 0.953673256238**2])
+    put_nodes, _ = plot_frontier(frontier, labels=["put", "call"]).axes[0].collections
+    assert put_nodes.get_offsets()[2].tolist() == pytest.approx([0.2, 100 * 0.953673256238**2])
 
 
 def test_calls_are_exercised_just_before_dividends():

@@ -119,6 +119,7 @@ def test_a_lookback_without_variance():
     assert_allclose(found, [7, *[100 - 95 * np.exp(-0.05)] * 2], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_ladder_formula_is_the_lattices_limit():
     market = {"spot": 100.0, "years": 1.0, "rate": 0.05, "vol": 0.25, "dividend_yield": 0.02}
     terms = {"strike": 100.0, "rungs": np.array([85.0, 110.0, 93.0, 125.0]), "is_call": BOTH}

@@ -37,6 +37,7 @@ PRICERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRICERS)
 def test_float32_stays_float32_and_accurate_and_lowers_for_accelerators(name, strict):
     rows = np.array([[100, 100], [95, 108], [1, 0.5], [0.05, 0.01], [0.2, 0.35]])

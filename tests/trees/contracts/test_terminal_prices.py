@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from tests.trees.contracts import quantlib as oracle
@@ -83,6 +84,7 @@ def test_exchange_matches_quantlib():
     )
 
 
+@pytest.mark.slow
 def test_an_american_exchange_for_cash_is_the_american_call():
     market = {"spot": 100.0, "years": 1.0, "rate": 0.02, "vol": 0.3, "dividend_yield": 0.08}
     cash = {"other_spot": 90.0, "other_vol": 0.0, "correlation": 0.0, "other_yield": 0.02}

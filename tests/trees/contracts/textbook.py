@@ -11,7 +11,8 @@ from trees import ConstantLattice, StoredLattice, crr_lattice
 
 def quick_jit(function):
     """`jax.jit` without the optimisations, which take far longer than these tests run."""
-    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "constant_folding"}
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    options["xla_disable_hlo_passes"] = "constant_folding"
     return jax.jit(function, compiler_options=options)
 
 
