@@ -102,7 +102,7 @@ def candidates(
     for column, spelling in spellings:
         key = keyword(spelling)
         if column.name not in found and key:
-            positions = [p for p in exact.get(key) or loose.get(key, ()) if p not in taken]
+            positions = [p for p in exact.get(key) or loose.get(key) or [] if p not in taken]
             if positions:
                 found[column.name] = positions
                 taken.update(positions)

@@ -58,7 +58,7 @@ def readings(text: str) -> dict[str, date]:
     if len(first) == 4:
         return _under_every_order(_date(first, month_number(second) or second, third))
     if month := month_number(second):
-        found = dict.fromkeys(("dmy", "mdy"), _date(third, month, first))
+        found = {order: _date(third, month, first) for order in ("dmy", "mdy")}
         found["ymd"] = _date(first, month, third) if len(third) <= 2 else found["dmy"]
     else:
         found = {

@@ -1,11 +1,13 @@
 """From what the user named to bytes: folders, patterns, compression and the size limit."""
 
 import bz2
+import fnmatch
 import glob
 import gzip
 import io
 import lzma
 import os
+import re
 import tarfile
 import zipfile
 import zlib
@@ -19,6 +21,8 @@ from pipelines.errors import InputError
 
 MAX_BYTES = 2**30
 """The most that one file may hold, once decompressed."""
+
+MAX_SHEET_CELLS = 50_000_000
 
 PathLike = str | os.PathLike[str]
 
@@ -94,6 +98,7 @@ def _members(data: bytes, path: PathLike) -> Iterator[tuple[str, bytes]]:
                 if _is_table(PurePath(name)):
                     yield name, _read(archive.open(name), path)
             return
+        _check_extent(archive, path)
     if data[257:262] == b"ustar":
         with tarfile.open(fileobj=io.BytesIO(data)) as tar:
             for member in sorted(tar, key=lambda member: member.name):
@@ -101,6 +106,19 @@ def _members(data: bytes, path: PathLike) -> Iterator[tuple[str, bytes]]:
                     yield member.name, _read(tar.extractfile(member), path)
         return
     yield "", data
+
+
+def _check_extent(workbook: zipfile.ZipFile, path: PathLike) -> None:
+    """One stray cell in a far corner makes a small workbook fill the memory when it is opened."""
+    for name in fnmatch.filter(workbook.namelist(), "xl/worksheets/*.xml"):
+        start = workbook.open(name).read(4096)
+        if corner := re.search(rb'<dimension ref="(?:\w+:)?(([A-Z]+)(\d+))"', start):
+            width = sum((letter - 64) * 26**place for place, letter in enumerate(corner[2][::-1]))
+            if width * int(corner[3]) > MAX_SHEET_CELLS:
+                raise InputError(
+                    f"{path}: a sheet reaches to cell {corner[1].decode()}, past the limit of "
+                    f"{MAX_SHEET_CELLS:,} cells; delete its stray cells, or save it as CSV"
+                )
 
 
 def _read(stream: Any, path: PathLike) -> bytes:

@@ -144,7 +144,7 @@ def parse_sheet(sheet: Sheet, columns: Sequence[Column], options: ReadOptions) -
     leading = [
         cell_text(c).strip() for c in _unparsed(sheet.select(table.problems != "").columns[0])
     ]
-    for position, start in zip(bad, leading, strict=True):
+    for position, start in zip(bad.tolist(), leading, strict=True):
         suspect = start == sheet.names[0] or start[:1] in ("#", "`") or _TOTAL.fullmatch(start)
         if (suspect or position == len(keep) - 1) and (reason := _not_data(sheet, position)):
             keep[position] = False

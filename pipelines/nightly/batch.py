@@ -103,7 +103,9 @@ class Batch:
         # If an underlying has no quote left, a wrong option is likelier than a correction.
         quoted = {root for root, _ in day.fingerprints}
         ours = {(r, e) for claim in claims for r in claim.keys() & quoted for e in claim[r]}
-        keep, current, removed = [], set(), set()
+        keep = []
+        current: set[tuple[ClassKey, str]] = set()
+        removed: set[ClassKey] = set()
         columns = (stored[column].to_pylist() for column in ("method", "fingerprint", "settings"))
         for key, method, fingerprint, text in zip(class_keys(stored), *columns, strict=True):
             if key not in day.fingerprints:

@@ -8,6 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ from pipelines.store.provenance import package_version
 
 _log = logging.getLogger("smiletree")
 
-Source = Path | pd.DataFrame
+Source: TypeAlias = Path | pd.DataFrame
 
 _SETTLED_NS = 2 * 10**9  # a file changed more recently may change again within one clock tick
 
@@ -57,7 +58,7 @@ class Inputs:
 
     def scan(self, sources: Sequence[Source], progress: Callable[[int, int], None]) -> None:
         """Learn which dates each source holds, reading those that are new or have changed."""
-        held = set()
+        held: set[str] = set()
         for done, source in enumerate(sources, 1):
             name = os.path.abspath(source) if isinstance(source, Path) else "the quotes"
             self._sources[name] = source

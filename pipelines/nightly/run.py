@@ -150,7 +150,7 @@ class _Run:
     def fit(self, pool: Workers, chunk: int, progress: Callable[[int, int], None]) -> None:
         due = [day for day in self.inputs.days if self._is_due(day)]
         _log.info(
-            "%d files hold %d dates; %d to check", self.report.files, len(self._keys), len(due)
+            "Files: %d. Dates: %d, with %d to check.", self.report.files, len(self._keys), len(due)
         )
         waiting: deque[tuple[Batch, pd.DataFrame, list[Result]]] = deque()
         done = 0

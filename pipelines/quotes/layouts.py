@@ -165,14 +165,14 @@ _KNOWN = (
 def recognise(sheet: Sheet) -> tuple[Layout, Sheet]:
     """A sheet's layout, and the sheet with names for its columns if it had none."""
     if not any(sheet.names) and _is_xfg(sheet):
-        return _XFG, replace(sheet, names=_XFG_NAMES)
+        return _XFG, replace(sheet, names=_XFG_NAMES + sheet.names[len(_XFG_NAMES) :])
     names = set(map(keyword, sheet.names))
     matching = (known for known in _KNOWN if set(map(keyword, known.signature.split())) <= names)
     return next(matching, COMMON), sheet
 
 
 def _is_xfg(sheet: Sheet) -> bool:
-    if len(sheet.names) != len(_XFG_NAMES) or not len(sheet.lines):
+    if not len(sheet.lines) or sum(map(bool, sheet.row(0))) != len(_XFG_NAMES):
         return False
     patterns = (r"[0-3]?\d", r"0?\d|1[0-2]", r"(19|20)\d\d", "[01]", r"\d+")
     for pattern, cells in zip(patterns, sheet.columns, strict=False):

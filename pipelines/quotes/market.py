@@ -45,7 +45,8 @@ class Market:
     def read(cls, options: QuoteOptions) -> "Market":
         # How the quotes' columns are named says nothing about these files.
         shared = ReadOptions(date_order=options.date_order)
-        dates, curves, spots = None, (), None
+        dates, spots = None, None
+        curves: tuple[Curve, ...] = ()
         if options.curve is not None:
             dates, curves = _read_curves(options.curve, shared, options.units.get("curve"))
         if options.spot is not None and not isinstance(options.spot, float):

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -21,7 +21,7 @@ from pipelines.quotes.rows import Understood, join, read_file, read_frame
 
 _log = logging.getLogger("smiletree")
 
-QuoteSource = PathLike | Iterable[PathLike] | pd.DataFrame
+QuoteSource: TypeAlias = PathLike | Iterable[PathLike] | pd.DataFrame
 
 _SOURCE_WORDS = {
     "parity": "put-call parity",

@@ -13,13 +13,14 @@ from pipelines.files.cells import keyword
 from pipelines.files.sheets import Sheet, frame_sheet, read_sheets
 from pipelines.files.sources import PathLike
 from pipelines.files.table import Table
+from pipelines.quotes.contracts import identify_contracts
 from pipelines.quotes.dropped import Sieve, gather
 from pipelines.quotes.fields import MAX_RATE, SOURCED
 from pipelines.quotes.layouts import PLAIN, Layout, Origins, recognise
+from pipelines.quotes.notes import notes_on
 from pipelines.quotes.options import QuoteOptions
 from pipelines.quotes.parsing import parse_fields, quote_score
 from pipelines.quotes.sides import split_sides
-from pipelines.quotes.symbols import date_in_name, parse_symbols, type_in_name
 
 _NUMBERS = ("strike", "price", "bid", "ask", "volume", "spot", "rate", "dividend_yield", "forward")
 _TEXTS = ("type", "underlying", "asset", "time", *(f"{name}_source" for name in SOURCED))
@@ -117,7 +118,7 @@ def _read_side(sheet: Sheet, layout: Layout, side: str | None, options: QuoteOpt
         rows["type"], origins["type"] = side, "calls and puts side by side"
     if layout.adjust:
         layout.adjust(rows, table, options, origins)
-    _identify_contracts(rows, table, options, origins)
+    identify_contracts(rows, table, options, origins)
     _set_prices(rows, options, origins)
     parity = _allows_parity(rows, layout, options)
     _require_columns(rows, table, sheet, parity, options)
@@ -137,59 +138,8 @@ def _read_side(sheet: Sheet, layout: Layout, side: str | None, options: QuoteOpt
     skipped = [(table.source, line, "not data", reason) for line, reason in table.skipped]
     if skipped:
         dropped = gather([dropped, pd.DataFrame(skipped, columns=dropped.columns)])
-    notes = _notes(rows, options)
+    notes = notes_on(rows, options)
     return FileQuotes(kept, dropped, [Understood(table.source, layout.name, origins, notes)])
-
-
-def _identify_contracts(
-    rows: pd.DataFrame, table: Table, options: QuoteOptions, origins: Origins
-) -> None:
-    """Find date, expiry, type, strike and underlying wherever no column gives them."""
-
-    def supply(name: str, values: Any, origin: str) -> None:
-        if name not in rows and values is not None:
-            rows[name], origins[name] = values, origin
-
-    if "strike" in rows and options.strike_divisor:
-        rows["strike"] = rows["strike"] / options.strike_divisor
-        origins["strike"] += f" / {options.strike_divisor:g}"
-    if "symbol" in rows:
-        contracts = parse_symbols(rows["symbol"])
-        if (contracts["root"] == "").all():
-            # It names the underlying, unless each symbol has a strike of its own.
-            if "strike" in rows and rows.groupby("symbol")["strike"].nunique().max() > 1:
-                supply("underlying", rows["symbol"], origins["symbol"])
-        else:
-            for name in contracts:
-                if name != "root" or "underlying" not in options.columns:
-                    supply(name, contracts[name], f"the symbol in {origins['symbol']}")
-    rows["asset"] = rows.get("underlying", rows.get("root", ""))
-    if "root" in rows:
-        rows["underlying"] = rows["root"].where(rows["root"] != "", rows["asset"])
-        rows["asset"] = rows["asset"].where(rows["asset"] != "", rows["root"])
-        origins["underlying"] = origins["root"]
-
-    supply("type", options.type, "--type")
-    supply("type", type_in_name(table.source), "the file's name")
-    if "date" not in rows and {"year", "month", "day"} <= set(rows):
-        parts = rows[["year", "month", "day"]].where(rows["year"].between(1900, 2199), axis=0)
-        days = pd.to_datetime(parts, errors="coerce").astype("datetime64[ns]")
-        supply("date", days, "columns day, month and year")
-    for name in ("date", "expiry"):
-        if (given := getattr(options, name)) == "filename" and name not in rows:
-            if (given := date_in_name(table.source)) is None:
-                raise InputError(f"{table.source}: the name holds no single date for --{name}")
-            supply(name, np.datetime64(given, "ns"), "the file's name")
-        elif given is not None and name not in rows:
-            supply(name, np.datetime64(given, "ns"), f"--{name}")
-    for name, days_in_one in (("days", 1), ("years", 365)):
-        if name in rows:
-            days = (rows[name] * days_in_one).round()
-            life = pd.to_timedelta(days.where(days.abs() < 20_000), unit="D")
-            if "date" in rows:
-                supply("expiry", rows["date"] + life, f"date plus {origins[name]}")
-            elif "expiry" in rows:
-                supply("date", rows["expiry"] - life, f"expiry less {origins[name]}")
 
 
 def _set_prices(rows: pd.DataFrame, options: QuoteOptions, origins: Origins) -> None:
@@ -289,19 +239,3 @@ def is_selected(rows: pd.DataFrame, options: QuoteOptions) -> pd.Series:
     for column in ("underlying", "asset"):
         selected |= rows[column].isin([n for n in rows[column].unique() if keyword(n) in wanted])
     return selected
-
-
-def _notes(rows: pd.DataFrame, options: QuoteOptions) -> list[str]:
-    notes = []
-    if "exercise" in rows and any(s[:1] in ("a", "A") for s in rows["exercise"].unique()):
-        notes.append("some options are American, but parity and the fits treat them as European")
-    given = {name: getattr(options, name) for name in SOURCED}
-    given["rate"] = options.curve or options.rate
-    for name, value in given.items():
-        if value is not None and name in rows and rows[name].notna().all():
-            notes.append(f"the file's own {name} is used; to replace it, add --ignore {name}")
-    if "spot" in rows:
-        ratios = (rows["strike"].to_numpy()[:10_000] / rows["spot"][:10_000]).dropna()
-        if len(ratios) and not 0.02 < (ratio := np.median(ratios)) < 50:
-            notes.append(f"strikes are about {ratio:.3g} times spot; see --strike-divisor")
-    return notes

@@ -56,12 +56,12 @@ def split_sides(sheet: Sheet) -> dict[str, Sheet]:
 
 
 def _by_position(sheet: Sheet) -> list[tuple[str | None, str]] | None:
-    """Sides of repeated names, in the order in which the header or the row above names them."""
+    """Sides of repeated names, in the order in which the header or a row above names them."""
     names = [re.sub(r"\.1$", "", name) for name in sheet.names]  # as pandas renames a repeat
     keys = list(map(keyword, names))
     counts = Counter(keys)
     repeated = [name for name, key in zip(names, keys, strict=True) if counts[key] == 2]
-    above = sheet.titles[-1] if sheet.titles else []
+    above = [cell for row in reversed(sheet.titles) for cell in row]
     order = [_MARKERS[key] for key in (*keys, *map(keyword, above)) if key in _MARKERS]
     order = list(dict.fromkeys(order))
     if len(order) != 2 or not candidates(repeated, _PRICES, {}):

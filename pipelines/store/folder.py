@@ -1,5 +1,6 @@
 """A store's folder: its marker, its lock and its partitions."""
 
+import errno
 import json
 import logging
 import os
@@ -25,6 +26,7 @@ from pipelines.store.schema import DATED, ORDER, SCHEMA, VERSION
 
 _log = logging.getLogger("smiletree")
 
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _MARKER = "_store.json"
 _PARTITION = re.compile(r"date=(\d{4}-\d\d-\d\d)")
 
@@ -85,9 +87,11 @@ class Store:
                         {"format": "smiletree fits", "version": VERSION}, store.path / _MARKER
                     )
                 yield store
-            except BaseException:
+            except BaseException as error:
                 with suppress(OSError):
                     store._sweep()
+                if isinstance(error, OSError) and error.errno in _NO_ROOM and not error.filename:
+                    error.filename = str(store.path)
                 raise
             shutil.rmtree(store.scratch)
 

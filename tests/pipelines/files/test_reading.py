@@ -323,6 +323,14 @@ def test_the_size_limit_counts_decompressed_bytes(read, monkeypatch, pack):
         read(pack(CLEAN.encode() * 1000))
 
 
+def test_a_workbook_with_a_stray_far_cell_is_refused_before_it_is_opened(read):
+    book, stream = openpyxl.Workbook(), io.BytesIO()
+    book.active["A1"], book.active["XFD4000"] = "day", "x"
+    book.save(stream)
+    with pytest.raises(InputError, match="reaches to cell XFD4000"):
+        read(stream.getvalue())
+
+
 def test_a_guessed_code_page_is_announced_and_can_be_named(read, caplog):
     data = CLEAN.replace("Zürich", "Газпром").encode("cp1251")
     assert read(data).frame["strike"][0] == 1234.5

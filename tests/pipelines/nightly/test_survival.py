@@ -51,6 +51,7 @@ def test_a_kill_at_every_write(unbroken, tmp_path):
         assert contents(store) == expected
 
 
+@pytest.mark.slow
 def test_the_command_killed_from_outside(unbroken, store):
     arguments = ["calibrate", unbroken / "quotes", "--store", store, "--chunk", "1"]
     arguments += ["--methods", METHODS]

@@ -78,6 +78,7 @@ def test_new_settings_refit_only_the_methods_that_they_touch(quotes, store, tmp_
     assert update_store(quotes, store, methods="dk", refit=True).fitted == 8
 
 
+@pytest.mark.slow
 def test_a_method_that_spans_expiries_gets_whole_dates(quotes, store, tmp_path):
     update_store(quotes, store, methods="dk,jackwerth", chunk=1)
     corrected = HISTORY.assign(price=HISTORY["price"] + 0.1 * (HISTORY.index == 8))
@@ -115,7 +116,9 @@ def test_fits_outlive_their_files_unless_pruned(unbroken, store, tmp_path):
     assert contents(store) == fresh(tmp_path / "front.csv", tmp_path)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 5))]
+)
 def test_any_history_of_changes_ends_as_a_fresh_run_would(store, tmp_path, seed):
     random, folder = np.random.default_rng(seed), tmp_path / "quotes"
     files, settings = {}, {}

@@ -6,6 +6,7 @@ import pytest
 
 from pipelines.errors import InputError
 from pipelines.quotes import inspect_quotes, read_quotes
+from pipelines.study import backtest
 from tests.pipelines.quotes.chains import RATE, SPOT, YIELD, chain
 
 CHAIN = chain()
@@ -308,3 +309,19 @@ def test_the_optionmetrics_curve_is_in_percent_and_parity_agrees_with_it(shared)
     implied = read_quotes(folder / "optionmetrics.csv")
     np.testing.assert_allclose(implied["rate"], quotes["rate"], atol=0.004)
     np.testing.assert_allclose(forwards(implied), forwards(quotes), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "classes"),
+    [
+        ("spx-2018.csv", {}, 38),
+        ("spx-2018.csv", {"rate": 0.015}, 38),
+        ("layouts/nse-bhavcopy", {}, 89),
+    ],
+)
+def test_a_history_backtests_from_its_raw_files(shared, name, options, classes):
+    reading = inspect_quotes(shared / "market" / name, **options)
+    summary = backtest(reading, methods="dk,pc1,pc2").summary.set_index(["method", "sample"])
+    assert summary.loc[("pc2", "in"), "classes"] == classes  # all but those that expire that day
+    assert summary.loc[("pc2", "in"), "sse"] < summary.loc[("dk", "in"), "sse"]
+    assert summary.loc[("pc2", "out"), "classes"] > 0.7 * classes

@@ -88,6 +88,19 @@ def test_a_rate_that_parity_cannot_show_is_asked_for_or_marked_as_assumed():
     assert set(read_quotes(chain(days=[3])[VENDOR])["rate_source"]) == {"assumed"}
 
 
+@pytest.mark.parametrize(
+    ("change", "note"),
+    [
+        ({"type": lambda rows: rows["type"][::-1].to_numpy()}, "swapped"),
+        ({"strike": lambda rows: 1000 * rows["strike"]}, "--strike-divisor"),
+        ({"style": "A"}, "American"),
+    ],
+)
+def test_a_likely_mistake_gets_a_note(change, note):
+    assert not inspect_quotes(plain()).notes
+    assert note in inspect_quotes(plain().assign(**change)).notes[0]
+
+
 def test_a_files_own_forward_is_used():
     rows = chain(days=[365])[VENDOR].assign(forward=1005.0)
     quotes = read_quotes(rows, rate=RATE)
