@@ -40,9 +40,12 @@ def _lookback_at_nodes(
 ) -> Array:
     """Prices are multiplied by `sign`, so that the extreme is always a maximum."""
     nodes = sign * triangles(tree).node_values
-    every = nodes[np.tril_indices(tree.steps + 1)]
-    # The last two levels of a CRR tree hold every price in it.
-    chosen = every if tree.steps <= EXACT_EXTREME_STEPS else every[-2 * tree.steps - 1 :]
+    chosen = every = nodes[np.tril_indices(tree.steps + 1)]
+    if tree.steps > EXACT_EXTREME_STEPS:
+        # The last two levels of a CRR tree hold every price in it. Other trees need more.
+        chosen = jnp.concatenate(
+            [every[-2 * tree.steps - 1 :], jnp.sort(every)[:: tree.steps // 8]]
+        )
     grid = jnp.concatenate([chosen, jnp.stack([extreme, every.max()])])
     grid = jnp.sort(jnp.maximum(grid, extreme))
 
