@@ -110,4 +110,9 @@ def _run(quotes: Any, settings: "FitSettings", out: Path, **options: Any) -> Non
         typer.echo(
             f"{count:,} class{'es' * (count > 1)} ({', '.join(rows['method'].unique())}): {status}"
         )
+    if "arbitrage" in result.classes and len(named := result.classes["arbitrage"].dropna()):
+        typer.echo(
+            f"{len(named):,} fits are the nearest to quotes that allow arbitrage; classes.csv names "
+            f"the strikes, as in: {named.iloc[0]}"
+        )
     typer.echo(f"Report: {out / 'report.html'}")

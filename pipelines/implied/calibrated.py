@@ -66,7 +66,7 @@ class CalibratedTrees:
     ) -> "CalibratedTrees":
         """Fit the quotes of `date`, by default the last. `choices` are fields of `FitSettings`."""
         choices = {"forward": options.forward if options else "auto"} | choices
-        settings = _one_method(FitSettings(methods=(method,), **choices))
+        settings = _one_method(FitSettings(methods=method, **choices))  # type: ignore[arg-type]
         table = read_quotes(quotes, options)
         table = table[table["date"] == _chosen(date, table["date"], "the quotes have")]
         return cls(fit_quotes(table, settings), settings, table.reset_index(drop=True))
@@ -76,7 +76,7 @@ class CalibratedTrees:
         cls, store: PathLike, *, method: str = "fitted", date: Day | None = None
     ) -> "CalibratedTrees":
         """The stored fits of `date`, by default the store's last. Nothing is refitted."""
-        (method,) = _one_method(FitSettings(methods=(method,))).methods
+        (method,) = _one_method(FitSettings(methods=method)).methods  # type: ignore[arg-type]
         dates = pd.Series(pd.to_datetime(list(Store.open(store).dates())))
         day = _chosen(date, dates, f"{store}: the store has").date()
         fits = load_fits(store, start=day, end=day, methods=method, provenance=True)

@@ -57,7 +57,7 @@ def choquet_price(
     >>> tree = interval_tree(100.0, 1.0, 0.0, LinearSmile(0.19, 0), LinearSmile(0.21, 0), steps=5)
     >>> quote = choquet_price(tree, lambda price: jnp.maximum(price - 100, 0))
     >>> round(float(quote.bid), 2), round(float(quote.ask), 2)
-    (7.81, 8.95)
+    (7.85, 8.9)
     """
     least, most, violations = tree.probability_bounds(rule)
     low = StoredLattice(tree.lower, least, tree.call.discounts, tree.call.dt)

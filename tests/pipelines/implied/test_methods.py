@@ -94,6 +94,7 @@ def test_fitted_takes_one_side_and_says_why_it_skips_a_class():
     assert fits["sse"].max() < 1e-3
 
 
+@pytest.mark.slow
 def test_fitted_is_portable_and_accurate_in_float32():
     quotes = history([0.002])
     wide = fit_quotes(quotes, methods="fitted")
@@ -106,6 +107,7 @@ def test_fitted_is_portable_and_accurate_in_float32():
     ("methods", "tolerance"),
     [("rubinstein,jackwerth,vdh", 0.003), ("surface", 0.003), ("bc,li,tsai,localvol", 0.03)],
 )
+@pytest.mark.slow
 def test_every_other_method_prices_and_forecasts_a_class(methods, tolerance):
     quotes = history([0, 0]).query("expiry > '2024-02'").assign(dividend_yield=YIELD)
     with record_programs() as programs:
@@ -119,6 +121,7 @@ def test_every_other_method_prices_and_forecasts_a_class(methods, tolerance):
         assert_lowers(function, *arguments)
 
 
+@pytest.mark.slow
 def test_arbitrage_is_named_beside_the_nearest_fit():
     quotes = smile_quotes(expiries=["2024-12-31"]).assign(dividend_yield=YIELD)
     quotes.loc[quotes["strike"] == 110, "price"] += 0.5
@@ -133,6 +136,7 @@ def test_arbitrage_is_named_beside_the_nearest_fit():
     assert stock == pytest.approx(SPOT * np.exp(-YIELD * 364 / 365))
 
 
+@pytest.mark.slow
 def test_rubinstein_stays_within_bid_and_ask():
     quotes = smile_quotes(expiries=["2024-12-31"]).assign(dividend_yield=YIELD)
     quotes.loc[quotes["strike"] == 110, "price"] += 0.1

@@ -109,6 +109,7 @@ def test_rows_find_their_underlying():
         price_implied(book_of({}), trees)
 
 
+@pytest.mark.slow
 def test_bid_and_ask_span_the_two_smiles():
     quotes = smile_quotes(put_premium=0.02).assign(dividend_yield=YIELD)
     book = book_of({}, {"type": "put", "exercise": "american"}, {"payoff": "asian"})

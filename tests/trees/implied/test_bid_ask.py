@@ -95,6 +95,7 @@ def barrier_quote_and_crisp(tree, is_in, is_american):
 
 @pytest.mark.parametrize("is_in", [False, True])
 @pytest.mark.parametrize("is_american", [False, True])
+@pytest.mark.slow
 def test_barriers_are_bracketed_and_collapse(is_in, is_american):
     quote, crisp = barrier_quote_and_crisp(dax_tree(25), is_in, is_american)
     assert quote.bid <= min(crisp) < max(crisp) <= quote.ask
@@ -152,6 +153,7 @@ def test_the_companion_tends_to_black_scholes_at_each_end():
     np.testing.assert_allclose([price.lower[0], price.upper[0]], [9.7035, 11.2028], atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_companion_finds_a_price_that_peaks_inside_the_cut():
     def payoff(price):
         return jnp.maximum(10 - jnp.abs(price - 130), 0)

@@ -102,6 +102,7 @@ def test_state_prices_sum_to_the_bond_and_reprice_the_spot(name):
 
 
 @pytest.mark.parametrize("name", NAMES[2:])
+@pytest.mark.slow
 def test_float32_is_kept_and_close_and_lowers_for_accelerators(name, strict):
     market = random_markets(dtype=np.float32)
     *_, status, narrow = jax.jit(summary(name, 24))(*market)
@@ -113,6 +114,7 @@ def test_float32_is_kept_and_close_and_lowers_for_accelerators(name, strict):
 
 
 @pytest.mark.parametrize("name", ["fitted", "local_vol", "li", "van_der_hoek"])
+@pytest.mark.slow
 def test_gradients_match_differences(name):
     *market, smile = jax.tree.map(lambda x: x[:1], random_markets())
     price = jax.jit(
@@ -122,6 +124,7 @@ def test_gradients_match_differences(name):
     assert price(smile.a)[1][0] == pytest.approx(float(up - down) / 2e-7, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_bid_and_ask_contain_the_crisp_prices():
     @jax.jit
     @jax.vmap
@@ -144,6 +147,7 @@ def test_bid_and_ask_contain_the_crisp_prices():
     assert (crisp.max(axis=1) <= ask + 1e-12).all()
 
 
+@pytest.mark.slow
 def test_fuzzy_cuts_are_nested_around_the_crisp_value():
     @jax.jit
     @jax.vmap

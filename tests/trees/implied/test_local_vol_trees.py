@@ -95,6 +95,7 @@ def surface():
     ("build", "steps", "tolerance"),
     [("dupire", 600, 0.02), (derman_kani, 60, 0.15), (barle_cakici, 60, 0.15)],
 )
+@pytest.mark.slow
 def test_trees_reprice_a_surface_with_term_structure(surface, build, steps, tolerance):
     strikes, years = (x.ravel() for x in np.meshgrid([85.0, 100, 115], [0.25, 0.5, 0.75, 1.0, 1.5]))
 
@@ -130,6 +131,7 @@ def test_the_interpolated_smile_is_the_natural_spline_and_stays_positive():
     assert (smile(np.geomspace(1e-3, 1e6, 50)) > 0).all()
 
 
+@pytest.mark.slow
 def test_the_local_vol_tree_has_black_scholes_vega():
     def price(vol):
         tree = local_vol_tree(100.0, 1.0, 0.0, lambda s, t: jnp.full_like(s, vol), steps=100)

@@ -1,0 +1,104 @@
+"""Pictures of implied trees: density, local volatility and a fuzzy price."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from pipelines.errors import InputError
+from pipelines.plots.canvas import literal, new_figure
+from pipelines.runtime import computing
+from trees import Lattice, Status, state_prices
+from trees.implied import FuzzyPrice, local_volatilities, risk_neutral_density
+
+_TAIL = 1e-3  # the probability left out of a picture on each side
+
+
+def plot_density(trees: Lattice | Mapping[str, Lattice]) -> Figure:
+    """The risk-neutral density at the last level of a tree, or of several named ones."""
+    figure, (axis,) = new_figure()
+    ends = []
+    for name, tree in _named(trees).items():
+        nodes, mass, density = _compute(risk_neutral_density, tree)
+        axis.plot(nodes, density, label=literal(name), linewidth=1.4)
+        ends += list(nodes[_central(mass)][[0, -1]])
+    axis.set(xlim=(min(ends), max(ends)), xlabel="Price at expiry", ylabel="Risk-neutral density")
+    axis.set_ylim(bottom=0)
+    if isinstance(trees, Mapping):
+        axis.legend(frameon=False)
+    return figure
+
+
+def plot_local_vol(trees: Lattice | Mapping[str, Lattice]) -> Figure:
+    """Local volatility by time and price, over the nodes that hold 99.8% of each level."""
+    named = _named(trees)
+    columns = min(len(named), 3)
+    rows = -(-len(named) // columns)
+    figure, axes = new_figure(rows, columns, size=(3.0 + 3.2 * columns, 0.6 + 3.0 * rows))
+    maps = [_vol_map(tree) for tree in named.values()]
+    low, high = np.nanpercentile(np.concatenate([vols.ravel() for *_, vols in maps]), [2, 95])
+    at_expiry = np.concatenate([prices[np.isfinite(vols[-1])] for _, prices, vols in maps])
+    for axis, name, (years, prices, vols) in zip(axes, named, maps, strict=False):
+        mesh = axis.pcolormesh(years, prices, vols.T, vmin=low, vmax=high, cmap="viridis")
+        axis.set(title=literal(name), xlabel="Years", ylim=(at_expiry.min(), at_expiry.max()))
+    for axis in axes[len(named) :]:
+        axis.set_visible(False)
+    for axis in axes[::columns]:
+        axis.set_ylabel("Price")
+    figure.colorbar(
+        mesh, ax=list(axes), label="Local volatility", format=PercentFormatter(1), extend="both"
+    )
+    return figure
+
+
+def plot_membership(prices: FuzzyPrice | Mapping[str, FuzzyPrice]) -> Figure:
+    """The membership function of a fuzzy price, or of several, with each crisp value dashed."""
+    figure, (axis,) = new_figure()
+    for name, price in _named(prices).items():
+        if price.status != Status.OK:
+            raise InputError(f"{name or 'the price'}: {Status(int(price.status)).describe()}")
+        level, lower, upper = (np.asarray(part) for part in price[:3])
+        outline = np.concatenate([lower, upper[::-1]]), np.concatenate([level, level[::-1]])
+        crisp = float(_compute(lambda price: price.crisp, price))
+        (line,) = axis.plot(*outline, label=f"{literal(name)} (crisp {crisp:.4g})".strip())
+        axis.fill(*outline, color=line.get_color(), alpha=0.12)
+        axis.axvline(crisp, color=line.get_color(), linestyle="--", linewidth=0.9)
+    axis.set(xlabel="Option price", ylabel="Membership", ylim=(0, 1.04))
+    axis.legend(frameon=False)
+    return figure
+
+
+def _named(given: Any) -> Mapping[str, Any]:
+    if isinstance(given, Mapping) and not given:
+        raise InputError("there is nothing to plot")
+    return given if isinstance(given, Mapping) else {"": given}
+
+
+def _compute(function: Any, argument: Any) -> Any:
+    """In the argument's own precision, whatever JAX is set to."""
+    wide = any(np.asarray(leaf).dtype == np.float64 for leaf in jax.tree.leaves(argument))
+    with computing("float64" if wide else "float32"):
+        return jax.device_get(jax.jit(function)(argument))
+
+
+def _central(mass: np.ndarray) -> np.ndarray:
+    cumulative = np.cumsum(mass) / mass.sum()
+    return (cumulative > _TAIL) & (cumulative - mass / mass.sum() < 1 - _TAIL)
+
+
+def _by_node(tree: Lattice) -> tuple:
+    nodes = jax.vmap(tree.nodes)(jnp.arange(tree.steps, dtype=jnp.int32))
+    return nodes, state_prices(tree, history=True)[:-1], local_volatilities(tree)
+
+
+def _vol_map(tree: Lattice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Times, prices, and the local volatility on that grid: NaN where the tree hardly goes."""
+    rows = zip(*_compute(_by_node, tree), strict=True)
+    levels = [(x[_central(mass)], vol[_central(mass)]) for x, mass, vol in rows]
+    prices = np.linspace(min(x.min() for x, _ in levels), max(x.max() for x, _ in levels), 240)
+    vols = np.array([np.interp(prices, x, vol, left=np.nan, right=np.nan) for x, vol in levels])
+    return np.arange(tree.steps) * float(tree.dt), prices, vols
