@@ -6,7 +6,7 @@ import numpy as np
 
 from pipelines.book.catalogue import BARRIER, DOUBLE_BARRIER, Contract
 from pipelines.book.exotic_kernels import by_pricer, on_lattice
-from pipelines.book.method import TREE_STEPS, Method, fail_unsound
+from pipelines.book.method import Method, fail_unsound
 from pipelines.book.results import Results
 from pipelines.book.table import Book
 from trees import Kernel, Status, run_batch
@@ -15,7 +15,7 @@ from trees.vanilla.limits import NO_VARIANCE
 from trees.vanilla.textbook import lattice_name
 
 MOST_PATH_STEPS = 500
-_PATH_STEPS = 128
+_PATH_STEPS, _LATTICE_STEPS = 128, 1024
 
 _FORMULA = Kernel(by_pricer, tile=64, chunk=4096)
 _OWN_TREE = Kernel(by_pricer, tile=8, chunk=1024)
@@ -91,7 +91,7 @@ def _by_pricer(
 def _by_lattice(
     book: Book, contract: Contract, rows: np.ndarray, method: Method, results: Results
 ) -> None:
-    steps = method.steps or (_PATH_STEPS if contract.path_state else 2 * TREE_STEPS)
+    steps = method.steps or (_PATH_STEPS if contract.path_state else _LATTICE_STEPS)
     for failed, status, detail in _beyond_a_lattice(book, contract, rows, steps):
         results.fail(rows[np.broadcast_to(failed, len(rows))], status, detail)
     if not len(rows := rows[results.ok[rows]]):

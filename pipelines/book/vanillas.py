@@ -80,9 +80,13 @@ def _steps_needed(option: Option) -> np.ndarray:
     earned, forgone = _carry_rates(option)
     with np.errstate(all="ignore"):
         size = np.clip(np.where(option.sign > 0, 1, option.strike / option.spot), 1, 4)
+        deviation = option.vol * np.sqrt(option.years)
         # The error grows with the carry over the option's life, and then with its variance.
         carry = np.maximum(np.abs(earned), np.abs(forgone) / 2) * option.years * size
-        difficulty = carry * np.maximum(1, option.vol * np.sqrt(option.years) / 2) / 0.25
+        difficulty = 4 * carry * np.maximum(1, deviation / 2)
+        # A strong drift away from exercise leaves all the value in a thin layer at the boundary.
+        escape = np.clip((earned - forgone) * option.years / deviation, 0, 4)
+        difficulty = np.maximum(difficulty, 5 * deviation * escape**3)
     if option.dividends is not None:
         # A dividend in the first few steps meets too few nodes.
         times = np.asarray(option.dividends.times)

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from trees.black_scholes import normal_pdf
 from trees.vanilla.option import Option
 
-# An option is as good as perpetual once exercise, if ever, precedes expiry by so many deviations.
-_SETTLED = 4.75
+# An option is as good as perpetual once expiry costs under this share of spot and strike.
+_SETTLED = 2e-6
 NO_VARIANCE = 1e-13
 
 
@@ -55,14 +56,22 @@ def _perpetual(option: Option) -> tuple[Array, Array]:
     earned, forgone = option.as_put(option.rate, option.dividend_yield)
     variance = option.vol**2
     log_drift = earned - forgone - variance / 2
-    exists = (earned > 0) | ((earned == 0) & (log_drift > 0))
-    earned = jnp.where(exists, earned, 1)
-    speed = jnp.sqrt(log_drift**2 + 2 * earned * variance)
+    squared = log_drift**2 + 2 * earned * variance
+    exists = (earned > 0) | ((log_drift > 0) & (squared > 0))
+    earned, speed = jnp.where(exists, earned, 1), jnp.sqrt(jnp.where(exists, squared, 1))
     # The root of variance x (x + 1) / 2 - drift x = rate, free of cancellation.
     larger = speed + jnp.where(log_drift > 0, log_drift, -log_drift)
     power = jnp.where(log_drift > 0, larger / variance, 2 * earned / larger)
     distance = jnp.log(give / receive) + jnp.log1p(1 / power)  # from the boundary up to the spot
     waiting = distance > 0
     held = receive / (1 + power) * jnp.exp(-power * jnp.where(waiting, distance, 0))
-    in_time = speed * option.years - distance > _SETTLED * option.vol * jnp.sqrt(option.years)
-    return jnp.where(waiting, held, receive - give), exists & (in_time | ~waiting)
+
+    # Expiry costs at most the worth of the paths that reach the boundary after it.
+    deviation = option.vol * jnp.sqrt(option.years)
+    lead = jnp.maximum((speed * option.years - distance) / deviation, 1e-3)
+    late = normal_pdf(lead) * jnp.minimum(1, 2 * distance / deviation / lead) / lead
+    in_time = (lead > 2) & (late < 1e-3) & (late * held < _SETTLED * jnp.minimum(give, receive))
+    # Under a negative rate, waiting pays again far below the boundary.
+    return jnp.where(waiting, held, receive - give), exists & jnp.where(
+        waiting, in_time, earned >= 0
+    )

@@ -196,8 +196,8 @@ def _with_greeks(today: Any, option: Option, moves: Moves, american: bool, layou
     moneyness = jnp.log(option.net_spot / option.strike)
     pin = jnp.where(jnp.abs(moneyness) < 5 * deviation, risky * moneyness / option.vol, 0)
     directions = [
-        (option.tangent("vol")._replace(spot=pin), 0.1 * option.vol),
-        (option.tangent("rate"), 0.1 * deviation / option.years),
+        (option.tangent("vol")._replace(spot=pin), 0.1 * jnp.maximum(option.vol, 0.01)),
+        (option.tangent("rate"), 0.1 * jnp.maximum(deviation, 0.01) / option.years),
     ]
     (below, price, above), slopes = derivatives(today, option, directions, layout)
 

@@ -93,10 +93,8 @@ def tree_value(option: Option, like: Option, steps: int, layout: str) -> Float[A
         lost = jnp.where((position == 0) & centred[None], _LOST_CARRY, jnp.zeros_like(up))
         return back(steps - 1, up, down, nodes, lost)
 
-    # Far above the strike a put is worth nothing, so the band need not follow the paths there,
-    # unless a dividend shifts the strike.
     mean = math.sqrt(steps) * planned_tilt
-    middle = jnp.minimum(mean, 0) if ex_dates is None else mean
+    middle = jnp.where(_ends_at_strike(like), jnp.minimum(mean, 0), mean)
     width = min(math.ceil(_BAND * math.sqrt(steps) / 2), whole_width(steps - 1))
     return sweep(
         place_band(middle, middle, width=width, steps=steps - 1),
@@ -161,6 +159,14 @@ def _legs(
     return legs(cash, stock), legs(option.strike[None] * interest - escrow * payout, stock * payout)
 
 
+def _ends_at_strike(option: Option) -> Array:
+    """Whether paths that end far out of the money were worth nothing on the way.
+
+    The band need not follow them then. A dividend or a negative rate can make them pay earlier.
+    """
+    return ~option.pays_dividends & (option.as_put(option.rate, option.dividend_yield)[0] >= 0)
+
+
 def _tilt(option: Option) -> tuple[Array, Array]:
     """The d2 of the price to centre the tree on, and whether that is the strike.
 
@@ -171,6 +177,5 @@ def _tilt(option: Option) -> tuple[Array, Array]:
     ratio = option.net_spot / jnp.where(option.strike > 0, option.strike, option.net_spot)
     d2 = -option.sign * (jnp.log(ratio) + option.drift * option.years) / deviation - deviation / 2
     tilt = jnp.where(d2 < -3.5, jnp.minimum(-7 - d2, 0), jnp.minimum(d2, 6))
-    if option.dividends is not None:
-        tilt = jnp.where(d2 > 3.5, jnp.maximum(7 - d2, 0), tilt)
+    tilt = jnp.where((d2 > 3.5) & ~_ends_at_strike(option), jnp.maximum(7 - d2, 0), tilt)
     return tilt, tilt == d2
