@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from calibrate.fitting import fit
+from calibrate.fitting import Fit, fit
 from trees.arrays import as_floats
 from trees.rates import CashFlows, Curve, HullWhiteCurve, NelsonSiegelCurve, SplineCurve
 from trees.rates.curves import spline_basis
@@ -92,7 +92,7 @@ def _fit_family(
     scales = jnp.sqrt(jnp.broadcast_to(weights, prices.shape))
     free = jnp.full(size, jnp.inf, prices.dtype)
 
-    def descend(log_decay: Array) -> tuple:
+    def descend(log_decay: Array) -> Fit:
         return fit(
             lambda curve: scales * (flows.value(curve) - prices),
             jnp.zeros_like(free).at[0].set(log_decay),

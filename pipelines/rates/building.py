@@ -107,7 +107,7 @@ def build_rate_trees(
             )
             for day in np.flatnonzero((built.codes != Status.OK) & (curves.status == "ok")):
                 curves.status[day] = bdt_failure(
-                    curves, day, built.solved[day], built.codes[day], steps, vol is None
+                    curves, int(day), built.solved[day], built.codes[day], steps, vol is None
                 )
             curves.levels[curves.status != "ok"] = 0
     require_a_tree(curves, curve)
@@ -271,9 +271,8 @@ def _estimate(curves: CurveGrid, window: int, shift: float, dtype: np.dtype) -> 
 def _bdt_tile(rows: tuple[Array, ...], *, from_yields: bool) -> tuple:
     discounts, dt, vols, shift = rows
     tree = (bdt_from_yield_vols if from_yields else bdt)(discounts, dt, vols, shift=shift)
-    return BuiltBDT(
-        tree.medians, tree.vols if from_yields else vols, tree.solved_levels(), tree.check()
-    )  # type: ignore[arg-type]
+    vols = tree.vols if from_yields else vols
+    return BuiltBDT._make((tree.medians, vols, tree.solved_levels(), tree.check()))
 
 
 _BDT = Kernel(_bdt_tile, batch_last=True, tile=16, chunk=1024)

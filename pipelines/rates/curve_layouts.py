@@ -125,7 +125,8 @@ def read_bonds(source: Source, options: ReadOptions) -> tuple[pd.DataFrame, str]
         else:
             years, coupon, frequency, price = _instruments(table, frequency)
     whole = (frequency >= 1) & (frequency <= 12) & (frequency % 1 == 0)
-    complain(problems, ~whole & (coupon != 0), "frequency must be 1 to 12 payments a year")
+    periodic = (coupon != 0) | (layout == "par rates") | (words(table, "instrument") == "swap")
+    complain(problems, ~whole & periodic, "frequency must be 1 to 12 payments a year")
     in_years = f"must be between 0 and {MAX_YEARS}; divide days by 365"
     complain(
         problems,

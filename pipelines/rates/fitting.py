@@ -137,11 +137,9 @@ def fitted_trees(
     days, levels = fits.days, np.zeros_like(curves.levels)
     levels[days] = (fits.horizons if settings.nonnegative else curves.levels)[days]
     vols, pi = np.full(curves.discounts.shape, np.nan), np.full(len(levels), 0.5)
-    read = np.minimum(np.arange(vols.shape[1]), fits.horizons[days, None] - 1)
-    vols[days], pi[days] = (
-        np.take_along_axis(fits.results["vols"], read, axis=1),
-        fits.results.get("pi", 0.5),
-    )
+    read = np.minimum(np.arange(curves.discounts.shape[1]), fits.horizons[days, None] - 1)
+    vols[days] = np.take_along_axis(fits.results["vols"], read, axis=1)
+    pi[days] = fits.results.get("pi", 0.5)
     curves = replace(curves, levels=levels, status=fits.status)
     built = build_bdt(curves, vols, settings.shift, dtype) if settings.model == "bdt" else None
     return assemble(settings.model, curves, vols, pi, settings.shift, built)
@@ -182,7 +180,7 @@ def _fit_date(
                 "best_pi": fit.best_pi,
                 "pi_identified": fit.pi_identified,
             }
-            own |= {"pi_low": fit.pi_range[0], "pi_high": fit.pi_range[1]}
+            own["pi_low"], own["pi_high"] = fit.pi_range
     return own | {
         "prices": fit.prices,
         "rms_error": fit.error,

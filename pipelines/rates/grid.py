@@ -3,17 +3,19 @@
 import math
 from dataclasses import dataclass
 from numbers import Integral
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pipelines.errors import InputError
+from trees import Status
 from trees.rates.curves import DATE_TOLERANCE
 
 MAX_STEPS = 4000
 MAX_STEPS_PER_YEAR = 730
 
-DateLike = str | pd.Timestamp | np.datetime64
+DateLike: TypeAlias = str | pd.Timestamp | np.datetime64
 
 # Past its end, a row goes on at a rate so high that no model fails there and no bound binds.
 _PADDING_RATE = 0.5
@@ -103,6 +105,7 @@ def on_grid(curve: pd.DataFrame, steps_per_year: int, years: float = math.inf) -
     status, ends = curve["status"].to_numpy(object)[firsts], np.append(firsts[1:], len(curve))
     spans = np.where(status == "ok", np.minimum(knots[ends - 1], years), 0)
     levels = np.clip(levels_for(spans, steps_per_year), 0, MAX_STEPS)
+    status[(levels == 0) & (status == "ok")] = Status.INVALID_INPUT.describe("the curve ends today")
     times = np.arange(1, levels.max() + 1) / steps_per_year
     grid = np.full((len(firsts), len(times)), np.nan)
     for day in np.flatnonzero(levels):

@@ -258,18 +258,8 @@ def parse_instruments(table: Table) -> InstrumentRows:
 
     status = np.full(len(name), "", object)
     complain(status, problems != "", lambda row: Status.INVALID_INPUT.describe(problems[row]))
-    terms = Instrument(
-        kind,
-        exercise,
-        buys_bond,
-        years,
-        np.maximum(expiry, 0),
-        coupon,
-        frequency,
-        strike,
-        spread,
-        recovery,
-    )  # type: ignore[arg-type]
+    numeric = years, np.maximum(expiry, 0), coupon, frequency, strike, spread, recovery
+    terms = Instrument._make((kind, exercise, buys_bond, *numeric))
     return InstrumentRows(terms, np.where(kind == Kind.BOND, np.nan, offsets), when, status)
 
 

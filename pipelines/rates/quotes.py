@@ -47,11 +47,11 @@ _LAYOUTS = {
     "cap strip": [
         DATE,
         Column("years", aliases=["tenor"], required=True),
-        Column("strike", "fraction", aliases=["swap rates", "swap rate"], required=True),
+        Column("swap_rates", "fraction", aliases=["swap rate"], required=True),
         Column(
-            "black_vol",
+            "flat_vols",
             "fraction",
-            aliases=["flat vols", "flat vol"],
+            aliases=["flat vol"],
             required=True,
             blank_ok=True,
             limit=5,
@@ -225,13 +225,9 @@ def _parse(table: Table) -> QuoteRows:
             "--unit normal_vol=bp or =percent",
         ),
     ):
-        complain(
-            rows.status,
-            failed,
-            lambda row, text=message: Status.INVALID_INPUT.describe(
-                text.format(name=quoted_as[row], value=values[row])
-            ),
-        )  # type: ignore[misc]
+        for row in np.flatnonzero(failed & (rows.status == "")):
+            detail = message.format(name=quoted_as[row], value=values[row])
+            rows.status[row] = Status.INVALID_INPUT.describe(detail)
     places = np.array([table.where(row) for row in range(len(values))], object)
     return QuoteRows(echo(table), rows, quoted_as, values, weights, places)
 
@@ -250,9 +246,10 @@ def _plain_table(source: Source, options: ReadOptions) -> Table:
 
 def _cap_strip(table: Table) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """A sheet of swap rates and flat volatilities by tenor: quarterly caps at the swap rate."""
-    rows = np.flatnonzero(~np.isnan(numbers(table, "black_vol")) | (table.problems != ""))
-    terms = {name: numbers(table, name) for name in ("years", "strike")}
-    terms |= {"frequency": numbers(table, "frequency", 4), "black_vol": numbers(table, "black_vol")}
+    vols = numbers(table, "flat_vols")
+    rows = np.flatnonzero(~np.isnan(vols) | (table.problems != ""))
+    terms = {"years": numbers(table, "years"), "strike": numbers(table, "swap_rates")}
+    terms |= {"frequency": numbers(table, "frequency", 4), "black_vol": vols}
     frame = pd.DataFrame({"instrument": "cap", **terms}).iloc[rows].reset_index(drop=True)
     return frame, rows, table.problems[rows]
 

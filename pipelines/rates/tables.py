@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from pipelines.files.columns import candidates
 from pipelines.files.sheets import read_sheets
 from pipelines.files.table import header_score
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 DATE = Column("date", "date", aliases=["as of", "as of date", "valuation date", "quote date"])
 

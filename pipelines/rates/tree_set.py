@@ -139,7 +139,7 @@ class RateTrees:
             raise InputError(f"{curves.label(day)}there is no tree ({curves.status[day]})")
         terms = (
             curves.discounts[day, :steps],
-            np.float64(1 / curves.steps_per_year),
+            np.asarray(1 / curves.steps_per_year),
             self.vols[day, :steps],
         )
         return build_lattice(self.model, *terms, pi=self.pi[day], shift=self.shift[day])

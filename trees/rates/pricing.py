@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from trees.induction import roll_back
+from trees.induction import discounted_mean, roll_back
 from trees.rates.curves import DATE_TOLERANCE
 from trees.rates.instruments import Exercise, Instrument, Kind
 from trees.rates.lattice import RateLattice
@@ -141,8 +141,13 @@ def _induct(tree: RateLattice, terms: Instrument, expiry: Array, maturity: Array
         claim = held[1] * jnp.where(is_future, 1 / discount, survival)
         return settle(level, survival * held[0] + recovered, claim)
 
+    def step(level: Array, _: PyTree, later: PyTree) -> PyTree:
+        # With nodes on the last axis, as under vmap, a CPU pads twice as fast as it concatenates.
+        up = jax.tree.map(lambda x: jax.lax.pad(x, jnp.zeros((), dtype), [(-1, 1, 0)]), later)
+        return discounted_mean(tree, level, up, later)
+
     nothing = jnp.zeros(tree.steps + 1, dtype)
-    values = roll_back(tree, settle(levels[-1], nothing, nothing), adjust=adjust)
+    values = roll_back(tree, settle(levels[-1], nothing, nothing), step=step, adjust=adjust)
     bond, claim = values[0][0], values[1][0]
     to_expiry = jnp.pad(tree.discounts, (1, 0), constant_values=1)[expiry]
     return jnp.select(

@@ -34,6 +34,7 @@ def test_spline_recovers_its_coefficients_and_says_when_it_cannot():
     assert spline(flows, prices, beyond, weights=np.ones(8)).status == Status.NOT_IDENTIFIABLE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("true", "fit"),
     [

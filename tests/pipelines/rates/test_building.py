@@ -32,6 +32,7 @@ def repricing_errors(parameters, steps=120):
     return max(errors)
 
 
+@pytest.mark.slow
 def test_one_command_builds_every_day_of_the_treasury_file(shared, command, tmp_path):
     code, output = command(
         "rates-trees",
@@ -80,15 +81,18 @@ def test_a_nonpositive_forward_names_the_maturity_and_a_shift_that_works(curve):
         ({"vol": 0.2, "steps_per_year": 0}, "--steps-per-year must be"),
         ({}, "give one of"),
         ({"vol_window": 20}, "under twice the curve's 1 dates"),
-        (
-            {"yield_vol": pd.DataFrame({"years": [2, 3], "vol": [0.3, 0.05]})},
-            "no BDT tree has the yield volatility at 2.083 years",
-        ),
     ],
 )
 def test_bad_options_name_their_cause(curve, options, message):
     with pytest.raises(InputError, match=message):
         build_rate_trees(curve, **options)
+
+
+@pytest.mark.slow
+def test_yield_vols_with_no_solution_name_the_maturity(curve):
+    falling = pd.DataFrame({"years": [2, 3], "vol": [0.3, 0.05]})
+    with pytest.raises(InputError, match=r"no BDT tree has the yield volatility at 2\.083 years"):
+        build_rate_trees(curve, yield_vol=falling)
 
 
 @pytest.mark.slow

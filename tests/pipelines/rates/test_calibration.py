@@ -74,6 +74,7 @@ def test_ho_lee_on_the_sofr_caps_does_not_identify_pi(shared):
     assert found.vol == pytest.approx(0.0096, abs=2e-4) and "not identified" in found.note
 
 
+@pytest.mark.slow
 def test_bdt_recovers_a_volatility_curve_on_each_date_and_bad_dates_get_a_status(curve, tmp_path):
     days = pd.date_range("2024-01-01", periods=5)
     dipped = curve.assign(discount=curve["discount"] * np.where(curve["years"] > 2, 1.01, 1))
@@ -118,7 +119,7 @@ def test_weights_and_every_way_of_quoting(curve):
     assert fit.residuals["relative_error"][5] == pytest.approx(-0.5)
 
 
-@pytest.mark.parametrize("pi", [0.4, 0.23])
+@pytest.mark.parametrize("pi", [pytest.param(0.4, marks=pytest.mark.slow), 0.23])
 def test_ho_lee_recovers_pi_and_delta_from_several_strikes(pi, tmp_path):
     truth = build_rate_trees(FLAT, model="ho-lee", vol=0.01, pi=pi)
     fit = calibrate_rates(FLAT, quotes_from(truth, zero_calls([-1, 0, 1])), model="ho-lee")
@@ -200,6 +201,11 @@ def test_bdt_fits_in_float32_on_any_device_with_dates_between_levels(curve):
     )
     assert (fit.residuals["status"] == "ok").all()
     assert_allclose(fit.residuals["model_vol"], 0.25, rtol=1e-3)
+
+
+def test_quotes_that_name_no_instrument_are_not_taken_for_caps(curve):
+    with pytest.raises(InputError, match="missing column instrument"):
+        calibrate_rates(curve, CAPS.drop(columns="instrument").assign(black_vol=0.2), model="bdt")
 
 
 def test_a_swaption_smile_sheet_and_caps_together(curve, write):

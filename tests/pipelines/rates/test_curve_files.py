@@ -73,6 +73,7 @@ def test_every_method_finds_a_flat_curve_in_float32_on_any_device(method, tolera
         ("years,discount\n1,0.96\n2,", "line 3: discount is missing"),
         ("years,discount\n1,0.96\n1,0.95", "lines 2 and 3 both mature in 1 years"),
         ("years,discount\n365,0.96", "years 365 must be between 0 and 100"),
+        ("years,par_rate,frequency\n2,0.04,0", "frequency must be 1 to 12"),
         ("years,discount\n0,1", "no maturity is after today"),
         ("years,rate\n1,0.04", "missing column discount.*zero_rate or par_rate"),
         ("date,years,discount\n2024-01-02,1,0.96\nsoon,2,0.9", "line 3: date 'soon' is not a date"),

@@ -96,6 +96,7 @@ def test_durations_and_vegas_match_rebuilt_trees_on_any_device(
     assert risk["duration"][0] == pytest.approx(10, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_zero_has_its_maturity_for_duration_and_only_options_have_vega(curve):
     trees = build_rate_trees(curve, vol=0.2, years=2, steps_per_year=4)
     book = pd.DataFrame({"instrument": ["zero", "cap"], "years": [1.5, 2], "strike": [None, 0.03]})

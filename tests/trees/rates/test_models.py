@@ -199,7 +199,7 @@ def test_failures_name_their_level_and_spare_the_rest_of_the_batch():
     assert_allclose(tree.medians[:, 0], bdt_from_yield_vols(TABLE_13_2, 1.0, YIELD_VOLS).medians)
 
 
-@pytest.mark.parametrize("build", [bdt, bdt_from_yield_vols])
+@pytest.mark.parametrize("build", [bdt, pytest.param(bdt_from_yield_vols, marks=pytest.mark.slow)])
 def test_implicit_gradients_match_finite_differences(build):
     def caplets(inputs):
         tree = build(inputs[:5], 1.0, inputs[5:])
