@@ -3,7 +3,7 @@
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -60,8 +60,18 @@ def per_row(work: Callable[[pd.DataFrame], Any], book: pd.DataFrame, runs: int =
     return min(seconds) / len(book) * 1e6, np.asarray(result)
 
 
+def in_turns(works: Sequence[Callable[[pd.DataFrame], Any]], book: pd.DataFrame, runs: int) -> list:
+    """`per_row` of each. They take turns, so that a busy spell on the machine slows them all."""
+    turns = [[per_row(work, book, runs=1) for work in works] for _ in range(runs)]
+    return [min(own, key=lambda run: run[0]) for own in zip(*turns, strict=True)]
+
+
 def quantlib(book: pd.DataFrame, engine: Callable[[Any], Any]) -> list[float]:
-    """One process and one engine for the book, whose quotes change for each row."""
+    """One process and one engine for the book, whose quotes change for each row.
+
+    Each option is rescaled to last one year. At some other lengths the tree's time grid rounds
+    against it, which would overstate its error.
+    """
     today, count = ql.Date(1, 1, 2020), ql.Actual365Fixed()
     ql.Settings.instance().evaluationDate = today
     quotes = [ql.SimpleQuote(1.0) for _ in range(4)]
@@ -74,11 +84,10 @@ def quantlib(book: pd.DataFrame, engine: Callable[[Any], Any]) -> list[float]:
             ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), vol, count)),
         )
     )
-    prices = []
-    for price, strike, years, *market in book[TERMS].to_numpy().tolist():
-        for quote, value in zip(quotes, (price, *market), strict=True):
+    prices, exercise = [], ql.AmericanExercise(today, today + 365)
+    for price, strike, years, r, v, q in book[TERMS].to_numpy().tolist():
+        for quote, value in zip(quotes, (price, r * years, v * years**0.5, q * years), strict=True):
             quote.setValue(value)
-        exercise = ql.AmericanExercise(today, today + round(years * 365))
         option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, strike), exercise)
         option.setPricingEngine(pricer)
         prices.append(option.NPV())

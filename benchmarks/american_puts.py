@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import QuantLib as ql
 
-from benchmarks.american_peers import TERMS, american_puts, financepy, numba_crr, per_row, quantlib
+from benchmarks.american_peers import TERMS, american_puts, financepy, in_turns, numba_crr, per_row, quantlib
 from pipelines.book import price_book
 from pipelines.runtime import core_count
 
@@ -47,9 +47,7 @@ def same_tree(book: pd.DataFrame, python: str | None) -> None:
     print(f"{STEPS} CRR steps; first call {first_call(book, **options):.1f} s")
     rows = np.ascontiguousarray(book[TERMS].to_numpy())
     works = partial(ours, **options), lambda _: numba_crr(rows, STEPS)
-    # The two take turns, so that a busy spell on the machine slows both.
-    turns = [[per_row(work, book, runs=1) for work in works] for _ in range(7)]
-    (own, prices), looped = (min(runs, key=lambda run: run[0]) for runs in zip(*turns, strict=True))
+    (own, prices), looped = in_turns(works, book, 7)
     print(f"  {'smiletree':24}{own:9.2f} us")
     peers = {
         f"numba, {numba.get_num_threads()} threads": looped,
@@ -77,16 +75,18 @@ def same_error(book: pd.DataFrame, sample: int) -> None:
     own, prices = per_row(partial(ours, steps=steps), book[:50_000])
     report(f"smiletree, {steps} steps", own, prices)
     report("smiletree, default", *per_row(ours, book[:20_000]))
-    # Every tree's error falls as 1 / steps at the same cost a node, so a short trial finds the best.
-    trial = {name: error(quantlib_tree(small, name, 301)) for name in QUANTLIB_TREES}
-    best = min(trial, key=trial.__getitem__)
-    print("  QuantLib at 301 steps:", ", ".join(f"{n} {e:.1e}" for n, e in trial.items()))
-    steps = int(0.9 * 301 * trial[best] / TARGET_ERROR) | 1
+    # Error falls as 1 / steps and time grows as steps squared, so a short trial finds the best.
+    runs = {n: per_row(partial(quantlib_tree, name=n, steps=301), small, 1) for n in QUANTLIB_TREES}
+    trial = {name: error(prices) for name, (_, prices) in runs.items()}
+    best = min(trial, key=lambda name: runs[name][0] * trial[name] ** 2)
+    for name, run in runs.items():
+        report(f"QuantLib {name}, 301 steps", *run)
+    steps = int(0.95 * 301 * trial[best] / TARGET_ERROR) | 1
     while True:
         micros, prices = per_row(partial(quantlib_tree, name=best, steps=steps), small, runs=1)
         if error(prices) <= TARGET_ERROR:
             break
-        steps = int(1.1 * steps) | 1
+        steps = int(1.03 * steps) | 1
     report(f"QuantLib {best}, {steps} steps", micros, prices)
     for name in ("fast", "accurate"):
         scheme = getattr(ql.QdFpAmericanEngine, f"{name}Scheme")()
@@ -97,9 +97,8 @@ def with_greeks(book: pd.DataFrame) -> None:
     print("Price with five Greeks")
     for name, options, count in (("crr", {"tree": "crr"}, len(book)), ("default", {}, 20_000)):
         compiling = [first_call(book, greeks=flag, **options) for flag in (False, True)]
-        alone, both = (
-            per_row(partial(ours, greeks=flag, **options), book[:count])[0] for flag in (False, True)
-        )
+        works = [partial(ours, greeks=flag, **options) for flag in (False, True)]
+        (alone, _), (both, _) = in_turns(works, book[:count], 4)
         print(
             f"  {name:10}{alone:8.2f} us alone {both:8.2f} us with Greeks {both / alone:6.2f} x"
             f"   first calls {compiling[0]:.1f} and {compiling[1]:.1f} s"

@@ -74,7 +74,8 @@ def on_lattice(
             new[name] = terms[name] + jnp.where(under_way, 0, shifts[1])
         if dividends is None:
             return value((new, None))
-        times = jnp.where(dividends.times > 0, dividends.times + shifts[1], 0)
+        times = jnp.asarray(dividends.times)
+        times = jnp.where(times > 0, times + shifts[1], 0)
         return value((new, Dividends(times, dividends.cash, dividends.fraction)))
 
     sizes = jnp.stack([0 * spot, first, second, wait, more_vol, -more_vol, more_rate, -more_rate])

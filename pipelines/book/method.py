@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from pipelines.book.results import Results
 from pipelines.errors import InputError
@@ -47,7 +48,7 @@ class Method:
 
 
 def fail_unsound(
-    results: Results, rows: np.ndarray, tree: str, steps: int, market: tuple[np.ndarray, ...]
+    results: Results, rows: np.ndarray, tree: str, steps: int, market: tuple[ArrayLike, ...]
 ) -> None:
     """Tell rows whose tree allows arbitrage how many steps would do. `market` is theirs."""
     years, drift, vol = (np.asarray(column, float) for column in market)

@@ -24,7 +24,9 @@ class Results:
         """Which rows have not failed."""
         return self._codes == 0
 
-    def fail(self, rows: np.ndarray, status: Status, detail: str | Sequence[str] = "") -> None:
+    def fail(
+        self, rows: np.ndarray, status: Status, detail: str | Sequence[str] | np.ndarray = ""
+    ) -> None:
         """Give rows (a mask, or positions) a status, with one detail or one for each."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
         if not len(rows):

@@ -26,8 +26,10 @@ def price_vanillas(book: Book, rows: np.ndarray, method: Method, results: Result
         _by_default(option, rows, american, method, results)
         return
     # Without chance a tree has no moves, but the price is plain enough.
-    certain = (option.vol**2 * option.years < NO_VARIANCE) | (option.spot * option.strike == 0)
-    if certain.any():
+    without_chance = (option.vol**2 * option.years < NO_VARIANCE) | (
+        option.spot * option.strike == 0
+    )
+    if (certain := np.asarray(without_chance)).any():
         _by_default(*_those(option, rows, certain), american, method, results)
         option, rows = _those(option, rows, ~certain)
     european = np.ones(len(rows), bool)
@@ -108,7 +110,7 @@ def _on_named_tree(
     if len(widths) > 2:
         # Exercise that starts far from the strike all but rules out the narrowest.
         earned, forgone = _carry_rates(option)
-        needed[forgone > earned] = widths[1]
+        needed[forgone > earned] = widths[1] or 0
     for width in widths:
         if not (chosen := (needed >= 0) & (needed <= (width or 0))).any():
             continue

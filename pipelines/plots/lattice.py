@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import AutoLocator, LogLocator
 
 from pipelines.errors import InputError
 from pipelines.plots.canvas import COLOURS, literal, new_figure
@@ -47,7 +47,7 @@ def plot_lattice(
         branches = np.stack([points[level, node], points[level + 1, node + move]], axis=1)
         shade = np.clip(0.12 + 1.3 * flow[level, node], 0, 1)
         axis.add_collection(
-            LineCollection(branches, colors=COLOURS[7], alpha=shade, linewidths=0.8)
+            LineCollection(list(branches), colors=COLOURS[7], alpha=shade, linewidths=0.8)
         )
 
     marked = live & (False if exercised is None else np.asarray(exercised))
@@ -69,9 +69,10 @@ def plot_lattice(
                     f"{number:.4g}", point, (0, offset), textcoords="offset points", **style
                 )
     lowest, highest = nodes[live].min(), nodes[live].max()
-    if 0 < 4 * lowest < highest:
+    if 0 < 2 * lowest < highest:
         axis.set_yscale("log")
-        axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if highest < 1e3 * lowest else (1,)))
+        decades = LogLocator(subs=(1, 2, 5) if highest < 1e3 * lowest else (1,))
+        axis.yaxis.set_major_locator(decades if highest > 10 * lowest else AutoLocator())
         axis.yaxis.set_major_formatter("{x:g}")
         axis.minorticks_off()
     axis.margins(0.05, 0.08)

@@ -126,7 +126,7 @@ def _mover(
     if missing := [name for name in (*_MARKET, *dates) if name not in arguments]:
         raise TypeError(f"the pricer's arguments must include {', '.join(missing)}, by keyword")
 
-    def moved(time: ArrayLike | None = None, **shifts: ArrayLike) -> Array:
+    def moved(time: Array | float | None = None, **shifts: Array | float) -> Array:
         if time is not None:
             shifts |= dict.fromkeys(("years", *dates), -time)
         new = {name: as_floats(arguments[name])[0] + shift for name, shift in shifts.items()}

@@ -1,6 +1,6 @@
 """A call or put and its market, as one pytree."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -80,9 +80,10 @@ class Option(NamedTuple):
     def replaced_where(self, unwanted: Array) -> "Option":
         """With an ordinary option standing in where `unwanted`."""
         ordinary = {"spot": 1, "strike": 1, "years": 1, "rate": 0.05, "vol": 0.3}
-        option = self._replace(
-            **{name: jnp.where(unwanted, x, getattr(self, name)) for name, x in ordinary.items()}
-        )
+        fields: dict[str, Any] = {
+            name: jnp.where(unwanted, x, getattr(self, name)) for name, x in ordinary.items()
+        }
+        option = self._replace(**fields)
         if self.dividends is None:
             return option
         return option._replace(

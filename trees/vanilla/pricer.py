@@ -51,8 +51,8 @@ def option_price(
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _price(arguments: tuple, dividends: Dividends | None, steps: int | None, layout: str) -> Array:
-    *terms, american = broadcast_floats(*arguments)
-    option = Option.of(*terms, dividends=dividends)  # type: ignore[misc]
+    spot, strike, years, rate, vol, dividend_yield, call, american = broadcast_floats(*arguments)
+    option = Option.of(spot, strike, years, rate, vol, dividend_yield, call, dividends)
     if steps is None:
         return jnp.where(option.invalid, jnp.nan, option.european())
     bound, exact = formula_value(option)
@@ -138,7 +138,7 @@ def _change(
 ) -> Array:
     """The derivative along `tangent`: `by_spot()` for the spot's share, autodiff for the rest."""
     leaves, structure = jax.tree.flatten(option)
-    slopes = structure.flatten_up_to(tangent)
+    slopes = jax.tree.leaves(tangent)
     moving = [i for i, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)]
     change = jnp.zeros_like(option.spot)
     if 0 in moving:
@@ -147,7 +147,9 @@ def _change(
 
     def moved(*values: Array) -> Array:
         new = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(structure, [new.get(*pair) for pair in enumerate(leaves)])
+        )
 
     if moving:
         change += jax.jvp(moved, [leaves[i] for i in moving], [slopes[i] for i in moving])[1]
