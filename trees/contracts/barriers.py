@@ -90,7 +90,7 @@ def _knock(
     def test(level: ArrayLike, plain: Array, unhit: Array) -> tuple[Array, Array]:
         price, paid = nodes_like(lattice, level, lower), rebate_at(level)
         if continuous:
-            paid = jnp.where(level > 0, on_hit(paid, price), paid)
+            paid = jnp.where(jnp.asarray(level) > 0, on_hit(paid, price), paid)
         hit = watched[level] & _outside(price, lower, upper)
         return plain, jnp.where(hit, jnp.where(is_in, plain, paid), unhit)
 
@@ -113,7 +113,8 @@ def _knock(
 
     plain = payoff(nodes_like(lattice, lattice.steps, lower))
     final = test(lattice.steps, plain, jnp.where(is_in, rebate_at(lattice.steps), plain))
-    return roll_back(lattice, final, adjust=adjust, step=step if continuous else None)[1][0]
+    _, value = roll_back(lattice, final, adjust=adjust, step=step if continuous else None)
+    return jnp.where((lower < upper)[0], value[0], jnp.nan)
 
 
 def corridor(barrier: ArrayLike, is_up: ArrayLike) -> tuple[Array, Array]:

@@ -45,7 +45,7 @@ def value_binary(
             share = jnp.where(call != 0, share, 1 - share)
         else:
             missed = jnp.where(call != 0, at_least(-price, -strikes), at_least(price, strikes))
-            share = (~missed).astype(price.dtype)
+            share = jnp.where(jnp.isnan(strikes), strikes, (~missed).astype(price.dtype))
         return share * (amount + units * price)
 
     return value_claim(lattice, payoff, is_american=jnp.zeros(strikes.shape[1:], bool))

@@ -84,15 +84,18 @@ def margin_account(
         growth.reshape(growth.shape + (1,) * (moves.ndim - growth.ndim)), moves.shape
     )
 
-    def settle(before: MarginAccount, day: tuple[Array, Array]) -> tuple[MarginAccount, ...]:
+    def settle(
+        before: MarginAccount, day: tuple[Array, Array]
+    ) -> tuple[MarginAccount, MarginAccount]:
         interest, gain = (day[0] - 1) * before.balance, jnp.where(before.is_open, units * day[1], 0)
         balance = before.balance + interest + gain
         called = before.is_open & (balance < floor)
         deposit = jnp.where(called & (refills != 0), start - balance, 0)
         is_open = before.is_open & ~(called & (refills == 0))
-        return (MarginAccount(balance + deposit, interest, gain, deposit, is_open),) * 2
+        after = MarginAccount(balance + deposit, interest, gain, deposit, is_open)
+        return after, after
 
     nothing = jnp.zeros_like(start)
     opened = MarginAccount(start, nothing, nothing, start, nothing == 0)
-    _, later = jax.lax.scan(settle, opened, (growth, moves))  # type: ignore[arg-type]
+    _, later = jax.lax.scan(settle, opened, (growth, moves))
     return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), opened, later)

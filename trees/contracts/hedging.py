@@ -107,7 +107,8 @@ def hedge_ledger(
         raise ValueError(f"a ledger needs one tree and {tree.steps} moves, one for each step")
     price, value = along_path(tree.node_values, went_up), along_path(values, went_up)
     held = along_path(replicate(tree, values, cash_dividends=cash_dividends).shares, went_up)
-    paid = jnp.where(went_up, *(along_path(x, went_up) for x in payouts(tree, cash_dividends)))
+    on_rise, on_fall = (along_path(x, went_up) for x in payouts(tree, cash_dividends))
+    paid = jnp.where(went_up, on_rise, on_fall)
     nothing = jnp.zeros_like(held[:1])
     shares, income = jnp.concatenate([held, nothing]), jnp.concatenate([nothing, held * paid])
     trade = (jnp.concatenate([nothing, held]) - shares) * price

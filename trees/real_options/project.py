@@ -6,7 +6,7 @@ as traded, so claims on it discount at the interest rate, never at the cost of c
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -161,7 +161,7 @@ def value_project(
         type(option)(*(next(supply) for _ in option[:-1]), _allowed(option, last))  # type: ignore
         for option in options
     ]
-    defers = [term for term in terms if isinstance(term, Defer)]
+    defers: list[Any] = [term for term in terms if isinstance(term, Defer)]
 
     def mean(level: Array, up: Array, down: Array) -> Array:
         return discounted_mean(lattice, level, up, down)
@@ -235,12 +235,13 @@ def _run(
             decision = jnp.where(
                 due & (revenue < term.variable), jnp.int32(Decision.SHUT_DOWN), decision
             )
+    worth: Any
     for term in terms:
         match term:
             case Abandon(salvage):
                 action, worth = Decision.ABANDON, salvage
-            case Expand(growth, cost):
-                action, worth = Decision.EXPAND, (1 + growth) * underlying - cost - committed
+            case Expand(growth, outlay):
+                action, worth = Decision.EXPAND, (1 + growth) * underlying - outlay - committed
             case Contract(kept, proceeds):
                 action, worth = Decision.CONTRACT, kept * underlying + proceeds - committed
             case Instalment():

@@ -1,6 +1,7 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -18,6 +19,8 @@ from tests.trees.contracts.textbook import (
 )
 from trees import StoredLattice, black_scholes, crr_lattice
 from trees.contracts import asian_price, fixing_weights, value_asian, value_path_claim
+from trees.contracts.asians import _interpolate, _sums_by_node
+from trees.induction import discounted_mean
 
 BOTH = np.array([True, False])
 
@@ -43,6 +46,21 @@ def test_hull_white_of_example_8_4(strict):
     assert_allclose(
         compiled(work), [[3.91903736684, 2.68864793834], [3.82220999591, 2.59182056741]]
     )
+
+
+def test_the_interpolation_at_node_4_2_of_example_8_4():
+    def work():
+        tree = crr_lattice(100.0, 0.5, 0.05, 0.2, steps=5)
+        sums = _sums_by_node(tree, tree.nodes)
+        average = jnp.linspace(sums.least[4, 2], sums.most[4, 2], 4)[1] / 5
+        later = (5 * average + tree.nodes(5)[2:4]) / 6
+        grids = jnp.linspace(sums.least[5, 2:4], sums.most[5, 2:4], 4, axis=1) / 6
+        position = (later - grids[:, 0]) / (grids[:, 1] - grids[:, 0])
+        down, up = _interpolate(jnp.maximum(grids - 100, 0), position[:, None], cubic=False)[:, 0]
+        return [average, *later, up, discounted_mean(tree, 4, up[None], down[None])[0]]
+
+    expected = [98.5508792063, 97.7709483622, 99.8805392069, 0.921380226354, 0.480207243182]
+    assert_allclose(compiled(work), expected)
 
 
 def test_the_average_bill_of_section_8_2():

@@ -35,6 +35,28 @@ def test_node_barriers_of_section_7_2(strict):
     assert barriers[0] / (1 - touch) == pytest.approx(10.7650434128)  # Example 7.10
 
 
+@pytest.mark.parametrize(
+    ("level", "expected"),
+    [
+        (1, [8.34759748181, 4.60447835026]),
+        (2, [6.55012239386, 10.0875811572, 0]),
+        (3, [0.994842009827, 11.4775177641, 9.1290038286, 0]),
+    ],
+)
+def test_node_values_of_example_7_10(level, expected):
+    def work():
+        spots = four_steps().nodes(level)[: level + 1]
+        rest = crr_lattice(spots, 1 - level / 4, 0.05, 0.2, steps=4 - level)
+        return value_barrier(rest, 80.0, barrier=120.0, is_up=True, continuous=False)
+
+    assert_allclose(compiled(work), expected)
+
+
+def test_a_missing_or_crossed_barrier_is_not_taken_for_none():
+    lower = np.array([np.nan, 130.0])
+    assert np.isnan(compiled(lambda: value_touch(uneven(), lower=lower, upper=120.0))).all()
+
+
 def test_booster_of_exercise_7_17():
     def work():
         tree = crr_lattice(100.0, 1.0, 0.1, jnp.array([0.15, 0.2, 0.25, 0.3]), steps=10)

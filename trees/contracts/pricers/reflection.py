@@ -5,6 +5,7 @@ and Kunitomo (1992). Lengths here are in standard deviations of the log price at
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -98,7 +99,7 @@ def knock_out(
     deviation = path.market.deviation
     struck = jnp.clip(log_ratio(strike, market.spot) / deviation, path.lower, path.upper)
     low, high = jnp.where(call != 0, struck, path.lower), jnp.where(call != 0, path.upper, struck)
-    in_shares, in_cash, survival = jax.vmap(lambda *band: _chance_inside(path, *band, double))(
+    in_shares, in_cash, survival = jax.vmap(partial(_chance_inside, path, double=double))(
         jnp.stack([path.drift + deviation, path.drift, path.drift]),
         jnp.stack([low, low, path.lower]),
         jnp.stack([high, high, path.upper]),
