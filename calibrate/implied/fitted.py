@@ -11,6 +11,7 @@ from calibrate.fitting import Fit, fit
 from trees.arrays import as_floats
 from trees.implied.diagnostics import expected_payoffs
 from trees.implied.fitted import SCORES, fitted_distribution
+from trees.implied_vol import implied_vol
 
 STEPS = 400
 """The tree that is fitted and scored. Its prices are within 0.05% of a deviation of the limit's."""
@@ -117,3 +118,25 @@ def roll_vols(
     scores = jnp.asarray(SCORES, vols.dtype)
     shift = stickiness * move / (vols[len(SCORES) // 2] * jnp.sqrt(years))
     return jnp.exp(jnp.interp(scores + shift, scores, jnp.log(vols)))
+
+
+def parallel_shift(vols: Float[Array, " 7"], years: Array) -> Float[Array, " 7"]:
+    """The change in `vols` that raises every implied volatility by 1, to first order."""
+    one = jnp.ones((), vols.dtype)
+
+    def terminal(vols: Array) -> tuple[Array, Array]:
+        return fitted_distribution(one, years, vols, steps=STEPS, trim=True)
+
+    nodes = terminal(vols)[0]
+    # Midway between nodes, out to three deviations, where a price has no kink.
+    strikes = ((nodes[1:] + nodes[:-1]) / 2)[len(nodes) // 2 - 30 : len(nodes) // 2 + 31 : 4]
+
+    def implied(vols: Array) -> Array:
+        prices = expected_payoffs(*terminal(vols), strikes, strikes > 1)
+        return implied_vol(prices, one, strikes, years, 0 * one, is_call=strikes > 1).vol
+
+    slopes = jax.jacfwd(implied)(vols)
+    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+    # The ridge keeps to a parallel shift of `vols` in any direction that no price can see.
+    normal = jnp.matmul(slopes.T, slopes, precision="highest") + 1e-3 * jnp.eye(7, dtype=vols.dtype)
+    return 1 + jnp.linalg.solve(normal, (slopes * (1 - slopes.sum(axis=1))[:, None]).sum(axis=0))

@@ -64,7 +64,9 @@ def nearest_distribution(
     mass = fixed.prior + 1 / (len(nodes) * jnp.maximum(jax.lax.stop_gradient(nodes), 1))
     slack = jnp.concatenate([mass, jnp.full(2 * len(rows), 0.5, dtype)])
     start = _Point(slack, 1 / slack, jnp.zeros(len(rows), dtype))
-    point, _, iterations = jax.lax.while_loop(unfinished, iterate, (start, jnp.ones((), dtype), 0))
+    point, _, iterations = jax.lax.while_loop(
+        unfinished, iterate, (start, jnp.ones((), dtype), jnp.int32(0))
+    )
     # A Newton step from the solution goes nowhere, but carries the implicit derivative.
     last = _newton(problem, point, frozen=fixed)(jnp.zeros_like(point.slack)).slack[: len(nodes)]
     probabilities = point.slack[: len(nodes)] + (last - jax.lax.stop_gradient(last))

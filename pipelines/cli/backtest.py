@@ -112,7 +112,7 @@ def _run(quotes: Any, settings: "FitSettings", out: Path, **options: Any) -> Non
         )
     if "arbitrage" in result.classes and len(named := result.classes["arbitrage"].dropna()):
         typer.echo(
-            f"{len(named):,} fits are the nearest to quotes that allow arbitrage; classes.csv names "
-            f"the strikes, as in: {named.iloc[0]}"
+            f"{len(named):,} fits are the nearest to quotes that allow arbitrage; classes.csv "
+            f"names the strikes, as in: {named.iloc[0]}"
         )
     typer.echo(f"Report: {out / 'report.html'}")

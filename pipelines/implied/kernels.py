@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from calibrate.classes import Market
+from calibrate.implied.fitted import parallel_shift
 from pipelines.book.catalogue import BARRIER, DATES, DOUBLE_BARRIER, VANILLA, Contract, Terms
 from pipelines.implied.calibrated import grow
 from pipelines.study import FitSettings
@@ -70,6 +71,7 @@ def price_and_greeks(
     shapes = jax.eval_shape(lambda: grow(_market(terms), fit, settings=settings, steps=steps))
     root_dt = jnp.sqrt(years / shapes.steps)
     early = years * GREEK_LEVEL / (shapes.steps - GREEK_LEVEL)
+    vol_slopes = _vol_slopes(fit, years)
 
     def scenario(carry: tuple[Array, Lattice], shifts: Array) -> tuple[tuple, tuple]:
         vol = carry[0]
@@ -79,7 +81,8 @@ def price_and_greeks(
         for name in ("years", *(name for name in DATES if name in terms)):
             under_way = (name in ("monitor_from", "first_fixing")) & (terms[name] == 0)
             moved[name] = terms[name] + jnp.where(under_way, 0, shifts[3] * early)
-        shifted = _with_more_vol(fit, shifts[0] * _VOL_BUMP * vol)
+        more = shifts[0] * _VOL_BUMP * vol
+        shifted = {**fit, **{name: fit.get(name, 0) + more * x for name, x in vol_slopes.items()}}
         tree = grow(_market(moved), shifted, settings=settings, steps=steps)
         up, (low, high) = tree.up_probability(0)[0], tree.nodes(1)[:2]
         first_vol = jnp.sqrt(up * (1 - up)) * jnp.log(high / low) / root_dt
@@ -109,9 +112,14 @@ def price_and_greeks(
     return jnp.stack([values[0], delta, 2 * bend, theta, vega, rho]), codes.max()
 
 
-def _with_more_vol(fit: Mapping[str, Array], shift: Array) -> dict[str, Any]:
-    names = ("call_intercept", "put_intercept", *VOLS)
-    return {**fit, "vol_shift": shift, **{name: fit[name] + shift for name in names if name in fit}}
+def _vol_slopes(fit: Mapping[str, Array], years: Array) -> dict[str, Any]:
+    """How each parameter moves with the implied volatilities."""
+    if VOLS[0] in fit:
+        slopes = parallel_shift(jnp.stack([fit[name] for name in VOLS]), years)
+        return dict(zip(VOLS, slopes, strict=True))
+    return dict.fromkeys(
+        ("call_intercept", "put_intercept") if "call_intercept" in fit else ("vol_shift",), 1
+    )
 
 
 def _first_neighbour(terms: Terms, nodes: Array) -> Array:
@@ -136,9 +144,11 @@ def bid_and_ask(
     """Choquet's bid and ask around the crisp price, and the count of clipped nodes."""
     terms, fit = row
     spot, years, rate, dividend_yield = market = _market(terms)
+    smiles: Any = [LinearSmile(fit[f"{s}_intercept"], fit[f"{s}_slope"]) for s in ("call", "put")]
     intervals = interval_tree(
         *(spot, years, rate),
-        *(LinearSmile(fit[f"{side}_intercept"], fit[f"{side}_slope"]) for side in ("call", "put")),
+        smiles[0],
+        smiles[1],
         steps=steps,
         dividend_yield=dividend_yield,
         option_inputs=settings.option_inputs,  # type: ignore[arg-type]

@@ -62,7 +62,7 @@ def price_implied(
         method: any method of a backtest. By default `fitted`, or `pc1` with `bid_ask`.
         date: the quotes' date to use. By default the last.
         greeks: add delta, gamma and theta, read from the tree; vega, for a parallel shift of the
-            fitted volatilities; and rho.
+            implied volatilities; and rho.
         bid_ask: add Choquet's `bid` and `ask` under `rule`, `min-max` or `endogenous`. The latter
             also adds `clipped_nodes`.
         options: how to read the book.

@@ -83,7 +83,7 @@ def _fit_terminal(folded: Folded, on_strikes: bool, advance: Advance) -> pd.Data
                 )
                 continue
             size = history.counts[number] if on_strikes else None
-            rows[number] = {
+            rows[int(number)] = {
                 "arbitrage": None if (note := fit.arbitrage.describe()) == "ok" else note,
                 "largest_miss": float(np.abs(fit.misses).max()),
                 "nodes": as_text(fit.nodes[:size] / forward),
@@ -124,7 +124,7 @@ def _with_weights(folded: Folded, table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _distribution(market: Market, fit: pd.DataFrame, years: np.ndarray) -> Distribution | None:
+def _distribution(market: Market, fit: pd.DataFrame, years: Any) -> Distribution | None:
     if "nodes" not in fit:
         return None
     ratios, masses = from_text(fit["nodes"]), from_text(fit["probabilities"])

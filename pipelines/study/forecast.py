@@ -33,7 +33,8 @@ def forecast(
     """By method: a table of each class's forecast, and the forecast prices."""
     previous = previous_classes(history.classes)
     expired = (history.classes["years"] <= 0).to_numpy()
-    today, markets = {}, {}
+    today: dict[str, pd.DataFrame] = {}
+    markets: dict[str, pd.DataFrame] = {}
     for family, methods in by_family(fits).items():
         expected = forecast_markets(history, as_seen_by(family, history, settings), previous)
         today |= dict.fromkeys(methods, expected)

@@ -29,14 +29,15 @@ def _tree(method: str, market: Market, lines: Array, steps: int) -> Lattice:
     spot, years, rate, dividend_yield = market
     options: dict[str, Any] = {"steps": steps, "dividend_yield": dividend_yield}
     if method == "bc":
-        calls, puts = LinearSmile(*lines[:2]), LinearSmile(*lines[2:])
-        return barle_cakici(spot, years, rate, calls, put_smile=puts, **options)
+        sides: Any = LinearSmile(*lines[:2]), LinearSmile(*lines[2:])
+        return barle_cakici(spot, years, rate, sides[0], put_smile=sides[1], **options)
     # These trees take one smile, so they get the mean of the calls' and the puts'.
-    smile = LinearSmile(*(lines[:2] + lines[2:]) / 2)
+    smile: Any = LinearSmile(*(lines[:2] + lines[2:]) / 2)
     if method == "li":
         return li_tree(spot, years, rate, smile, **options)
     build = tsai_tree if method == "tsai" else local_vol_tree
-    return build(spot, years, rate, DupireVol(smile, spot, rate, dividend_yield), **options)
+    local_vol: Any = DupireVol(smile, spot, rate, dividend_yield)
+    return build(spot, years, rate, local_vol, **options)
 
 
 def _grow(row: tuple[Market, Array], *, method: str, steps: int) -> tuple:
@@ -59,7 +60,7 @@ def _mean_over_steps(
     nodes, weights = (np.concatenate(part, axis=1) for part in zip(*distributions, strict=True))
     code = np.max(codes, axis=0)
     weights = np.where(code[:, None] == Status.OK, weights / len(runs), np.nan)
-    return Distribution(nodes, weights), code, np.sum(faults, axis=0)
+    return Distribution._make([nodes, weights]), code, np.sum(faults, axis=0)
 
 
 class SmileTreeFamily:

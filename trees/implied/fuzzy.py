@@ -215,5 +215,5 @@ def _integral(by_cut: Array) -> Array:
     """Simpson's rule over membership, which is exact for a triangle and for its square."""
     weights = 2.0 + 2 * (np.arange(by_cut.shape[-1]) % 2)
     weights[[0, -1]] = 1
-    weights = jnp.broadcast_to(jnp.asarray(weights / weights.sum(), by_cut.dtype), by_cut.shape)
-    return (by_cut * weights).sum(axis=-1)
+    shares = jnp.broadcast_to(jnp.asarray(weights / weights.sum(), by_cut.dtype), by_cut.shape)
+    return (by_cut * shares).sum(axis=-1)

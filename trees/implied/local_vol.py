@@ -8,6 +8,7 @@ interlace by construction, so no probability can leave [0, 1].
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -131,7 +132,7 @@ def grow_on_forwards(
 
     side = jnp.array([-1, 1], dtype)
 
-    def outward(at: Array, distance: Array) -> tuple[Array, tuple[Array, Array]]:
+    def outward(at: Array, distance: Array) -> tuple[Array, Any]:
         # A gap must be wide enough for the nodes at both of its ends.
         here = variances(at)
         first = spacing(here, distance)
@@ -159,7 +160,7 @@ def _split_gaps(gaps: Array, variances: Float[Array, "nodes pairs"]) -> tuple[Ar
     (g + h) / (1 / a + 1 / b). Solving for b is stable as long as b is at most half of h.
     """
 
-    def place(low: Array, node: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def place(low: Array, node: tuple[Array, Array, Array]) -> tuple[Array, Any]:
         under, over, variance = node
         inverse = over * ((under + over) / variance - 1 / (under * (1 - low)))
         high = 1 / jnp.maximum(inverse, 2)

@@ -65,6 +65,12 @@ def test_a_skew_is_repriced_and_its_greeks_obey_parity():
     np.testing.assert_allclose(calls["delta"] - puts["delta"], prepaid, rtol=1e-9)
     np.testing.assert_allclose(calls[["gamma", "vega"]], puts[["gamma", "vega"]], atol=1e-8)
     assert (calls["gamma"] > 0).all()
+    # Vega is that of Black-Scholes at each quote's own volatility.
+    long = calls[calls["years"] > 0.5]
+    deviation = (0.25 - 0.2 * (long["strike"] / 100 - 1)) * np.sqrt(YEAR)
+    d1 = np.log(long["tree_forward"] / long["strike"]) / deviation + deviation / 2
+    exact = 100 * prepaid[long.index] * np.exp(-(d1**2) / 2) * np.sqrt(YEAR / (2 * np.pi))
+    np.testing.assert_allclose(long["vega"], exact, rtol=0.02)
 
 
 def test_variance_is_linear_in_time_between_expiries():
