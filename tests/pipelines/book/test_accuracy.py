@@ -56,11 +56,12 @@ def test_american_edge_cases(shared):
     assert (abs(found["price"] - expected) <= 2e-5 * found["spot"].clip(lower=0.01)).all()
 
 
-@pytest.mark.parametrize("tree", [None, "crr"])
-def test_edge_book(shared, tree):
-    found = priced(shared / "examples" / "edge-book.csv", tree=tree, greeks=True)
-    assert_allclose(found["price"], found["expected"].astype(float), atol=0.01 if tree else 1e-6)
+def test_edge_book(shared):
+    path = shared / "examples" / "edge-book.csv"
+    found = priced(path, greeks=True)
+    assert_allclose(found["price"], found["expected"].astype(float), atol=1e-6)
     assert (found["gamma"] >= 0).all()
+    assert_allclose(priced(path, tree="crr")["price"], found["price"], atol=0.01)
 
 
 def test_barriers(shared):
@@ -135,6 +136,7 @@ def test_accelerator_layout_takes_by_autodiff_the_greeks_that_a_cpu_takes_by_nud
     assert_allclose(found[GREEKS], expected[GREEKS], rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_float32():
     book = random_book(200, seed=5).assign(years=lambda b: b["years"] / 2)
     found = priced(book, precision="float32")

@@ -50,6 +50,7 @@ def test_barrier_greeks_match_the_closed_form():
         assert_allclose(found, plain.greeks(), rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_textbook_tree_gives_examples_7_4_to_8_2_of_van_der_hoek_and_elliott():
     book = book_of(
         {"barrier_type": "up-out", "barrier": 120, "strike": 80},

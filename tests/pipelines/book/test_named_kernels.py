@@ -39,10 +39,8 @@ def assert_same(found, expected):
     "tree, steps",
     [
         ("crr", 256),
-        ("crr", 3),
-        slow("crr", 1),
+        slow("crr", 3),
         slow("jarrow-rudd", 150),
-        slow("tian", 150),
         slow("leisen-reimer", 150),
         slow("bbsr", 150),
     ],

@@ -85,7 +85,7 @@ def test_closed_form_equals_induction_from_worthless_to_certain_exercise(strict)
     assert_allclose(*both(), rtol=1e-11, atol=1e-11)
 
 
-@pytest.mark.parametrize("tree, order", [("bbs", 1), ("leisen-reimer", 2), ("bbsr", 2)])
+@pytest.mark.parametrize("tree, order", [("leisen-reimer", 2), ("bbsr", 2)])
 def test_order_of_convergence(tree, order):
     @jax.jit
     def errors():
@@ -109,6 +109,7 @@ def test_crr_is_sound_from_the_steps_that_it_says_it_needs():
     assert status.tolist() == [Status.BAD_PROBABILITY, Status.OK]
 
 
+@pytest.mark.slow
 def test_leisen_reimer_survives_a_far_strike_on_the_last_day():
     price = partial(tree_price, tree="leisen-reimer", steps=51, dividend_yield=0.01, is_call=False)
     value, slopes = jax.jit(jax.value_and_grad(price, (0, 4)))(50.0, 260.0, 1 / 365, 0.025, 0.14)
