@@ -79,7 +79,7 @@ def price_and_greeks(
         if "strike" in contract.needs:
             moved["strike"] = terms["strike"] * (1 + shifts[1] * vol * root_dt / 2)
         for name in ("years", *(name for name in DATES if name in terms)):
-            under_way = (name in ("monitor_from", "first_fixing")) & (terms[name] == 0)
+            under_way = (name == "monitor_from") & (terms[name] == 0)
             moved[name] = terms[name] + jnp.where(under_way, 0, shifts[3] * early)
         more = shifts[0] * _VOL_BUMP * vol
         shifted = {**fit, **{name: fit.get(name, 0) + more * x for name, x in vol_slopes.items()}}

@@ -76,6 +76,8 @@ def price_implied(
         trees = _calibrated(quotes, method, date, bid_ask, precision)
         if steps is not None and trees.method in _OWN_STEPS:
             raise InputError(f"a {trees.method} tree has the steps of its fit; leave steps out")
+        if greeks and trees.method in _OWN_STEPS:
+            _log.warning("a %s tree is jagged, and so are its Greeks; prefer fitted", trees.method)
         quoted = ("bid", "ask", "clipped_nodes")[: 2 + (rule == "endogenous")] if bid_ask else ()
         columns = ("price", *(_GREEKS if greeks else ()), *quoted, "tree_spot", "tree_forward")
         results = check_book(read, columns, market=("years",))

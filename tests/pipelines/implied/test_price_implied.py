@@ -171,3 +171,14 @@ def test_the_commands_give_the_same_from_quotes_and_from_a_store(tmp_path, monke
         run("backtest quotes.csv --store store --objective relative --out stored")
     with pytest.raises(InputError, match="no pc1 fit is stored"):
         run("price-implied book.csv --store store --bid-ask --out b.csv")
+
+
+@pytest.mark.slow
+def test_contracts_with_a_path_state_have_black_scholes_greeks(flat):
+    book = book_of({"payoff": "asian"}, {"payoff": "floating-lookback", "strike": np.nan})
+    asian, lookback = price_implied(book, flat, greeks=True)[["price", *GREEKS]].to_numpy()
+    np.testing.assert_allclose(
+        asian, [6.1871, 0.54234, 0.026613, -9.425, 22.101, 21.672], rtol=0.02
+    )
+    errors = lookback / [19.161, 0.19161, 0.029758, -9.012, 65.872, 41.595] - 1
+    assert (np.abs(errors) < [0.005, 0.06, 0.13, 0.02, 0.02, 0.02]).all()
