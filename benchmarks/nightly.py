@@ -16,6 +16,8 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 EXPIRIES = 12
 
 
@@ -35,24 +37,31 @@ def deliver(folder: Path, days: int, one_file: bool) -> None:
         write_table(quotes, folder / ("late" if day == last else "quotes") / f"{day:%Y-%m-%d}.csv")
 
 
-def measure(folder: Path, settings: dict[str, Any]) -> dict[str, float]:
-    began = time.perf_counter()
+def measure(folder: Path, settings: dict[str, Any]) -> tuple[dict[str, np.ndarray], float]:
+    """The elapsed and processor seconds of each stage, and the peak memory in GB."""
+    seconds, began = {}, clocks()
     from pipelines.nightly import update_store
     from pipelines.runtime import enable_compilation_cache
 
     enable_compilation_cache()
     update_store(folder / "start-up.csv", folder / "scratch", **settings)
-    figures = {"start-up s": time.perf_counter() - began}
-    for name in ("full run s", "rerun s", "added day s"):
-        if name == "added day s":
+    seconds["start-up"] = clocks() - began
+    for stage in ("full run", "rerun", "added day"):
+        if stage == "added day":
             for file in (folder / "late").iterdir():
                 file.replace(folder / "quotes" / file.name)
+        began = clocks()
         run = update_store(folder / "quotes", folder / "store", **settings)
-        expected = {"full run s": run.classes, "rerun s": 0, "added day s": EXPIRIES}[name]
-        assert run.fitted == expected, run
-        figures[name] = run.seconds
+        seconds[stage] = clocks() - began
+        assert run.fitted == {"full run": run.classes, "rerun": 0, "added day": EXPIRIES}[stage], (
+            run
+        )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return figures | {"peak GB": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)}
+    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def clocks() -> np.ndarray:
+    return np.array([time.perf_counter(), time.process_time()])
 
 
 def in_new_process(function: Any, *arguments: Any) -> Any:
@@ -71,11 +80,14 @@ def main() -> None:
         days = max(classes // EXPIRIES, 1)
         with tempfile.TemporaryDirectory() as name:
             in_new_process(deliver, Path(name), days, given.one_file)
-            figures = in_new_process(measure, Path(name), settings)
-        figures["ms a class"] = 1000 * figures["full run s"] / (days * EXPIRIES)
-        figures["added day %"] = 100 * figures["added day s"] / figures["full run s"]
-        shown = ", ".join(f"{label} {value:.3g}" for label, value in figures.items())
-        print(f"{days * EXPIRIES:,} classes of 76 options on {days:,} days: {shown}", flush=True)
+            seconds, peak = in_new_process(measure, Path(name), settings)
+        print(f"{days * EXPIRIES:,} classes of 76 options, {days:,} days: peak {peak:.2f} GB")
+        print(f"{'':24}{'elapsed':>10}{'processor':>10}")
+        rows = {f"{stage}, s": values for stage, values in seconds.items()}
+        rows["a class, ms"] = 1000 * seconds["full run"] / (days * EXPIRIES)
+        rows["added day / full run, %"] = 100 * seconds["added day"] / seconds["full run"]
+        for label, (elapsed, processor) in rows.items():
+            print(f"{label:24}{elapsed:10.2f}{processor:10.2f}", flush=True)
 
 
 if __name__ == "__main__":

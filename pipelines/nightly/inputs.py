@@ -137,8 +137,9 @@ class Inputs:
     def _spill(self, name: str, read: FileQuotes) -> dict[str, FileDay]:
         """Set the rows aside, a batch for each date, and say what each date holds."""
         dates = read.rows["date"].to_numpy("datetime64[D]")
-        expiries = read.rows["expiry"].to_numpy("datetime64[D]").astype(int)
-        roots, names = pd.factorize(read.rows["underlying"])
+        terms, expiries = pd.factorize(read.rows["expiry"].to_numpy("datetime64[D]").astype(int))
+        roots, distinct_roots = pd.factorize(read.rows["underlying"])
+        names, codes = distinct_roots.tolist(), roots * len(expiries) + terms
         columns = [pa.array(read.rows[column], from_pandas=False) for column in read.rows]
         columns = [c.combine_chunks() if isinstance(c, pa.ChunkedArray) else c for c in columns]
         whole = pa.record_batch(columns, names=list(read.rows))
@@ -154,10 +155,9 @@ class Inputs:
                 batch = whole.take(rows)
                 out.write_batch(batch)
                 classes: Claims = {}
-                for root, expiry in sorted(
-                    set(zip(roots[rows].tolist(), expiries[rows].tolist(), strict=True))
-                ):
-                    classes.setdefault(names[root], []).append(expiry)
+                for code in np.unique(codes[rows]).tolist():
+                    root, expiry = divmod(code, len(expiries))
+                    classes.setdefault(names[root], []).append(int(expiries[expiry]))
                 content = hashlib.sha256(batch.serialize()).hexdigest()[:32]
                 days[str(day)] = FileDay(digest=content, classes=classes)
         self._spilled[name] = path, {day: place for place, day in enumerate(days)}
