@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from calibrate.rates.ho_lee import PI_SPACING
 from pipelines.errors import InputError
 from pipelines.files import ReadOptions, replacing, write_table
 from pipelines.rates.building import (
@@ -232,10 +233,12 @@ def _notes(
     if assumed:
         yield "The quotes have no date, so the latest curve was used; --date picks another."
     if not fit.get("pi_identified", True):
-        yield (
-            f"pi is not identified: values from {fit['pi_low']:.2f} to {fit['pi_high']:.2f} fit "
-            f"about as well as the best, {fit['best_pi']:.3g}."
-        )
+        low, high, best = fit["pi_low"], fit["pi_high"], fit["best_pi"]
+        if high - low > PI_SPACING:
+            cause = f"values from {low:.2f} to {high:.2f} fit about as well as the best, {best:.3g}"
+        else:
+            cause = f"its best value, {best:.3g}, rests on too few quotes or lies at the grid's end"
+        yield f"pi is not identified: {cause}."
         if fit["pi"] != fit["best_pi"]:
             yield "It is kept at 0.5."
         yield "Rely on vol, or fix pi with --pi."
