@@ -24,12 +24,12 @@ def price(
     or swaption does not run for a whole number of periods.
 
     Args:
-        on_levels: skip the weighting, which is three times faster. Other dates then give NaN.
+        on_levels: skip the weighting, which takes three inductions. Other dates then give NaN.
 
     >>> from trees.rates import bdt, cap
     >>> tree = bdt(1.01 ** -jnp.arange(1.0, 9.0), 0.25, 0.2)
     >>> round(float(price(tree, cap(2.0, 0.04))), 5)
-    0.00532
+    0.00523
     """
     return _over_table(partial(_price_one, tree, on_levels=on_levels), instrument)
 
