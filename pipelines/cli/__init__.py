@@ -1,11 +1,22 @@
 """The `smiletree` command. Its modules import JAX and pandas only when a command runs."""
 
-import importlib
-import pkgutil
 import sys
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
+from pipelines.cli import (
+    backtest,
+    bench,
+    calibrate,
+    export,
+    price,
+    price_implied,
+    quotes,
+    rates,
+    screen,
+)
 from pipelines.errors import InputError
 
 app = typer.Typer(
@@ -16,15 +27,23 @@ app = typer.Typer(
 )
 
 
+for _module in (backtest, price, price_implied, quotes, screen, calibrate, export, rates, bench):
+    _module.register(app)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"smiletree {version('smiletree')}")
+        raise typer.Exit
+
+
 @app.callback()
-def _root() -> None:
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
     pass
-
-
-for _module in pkgutil.iter_modules(__path__):
-    _register = getattr(importlib.import_module(f"{__name__}.{_module.name}"), "register", None)
-    if _register:
-        _register(app)
 
 
 def main() -> None:

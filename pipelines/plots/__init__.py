@@ -1,5 +1,6 @@
 """Pictures of trees and fits. Each function returns a matplotlib figure."""
 
+from pipelines.plots.canvas import new_figure
 from pipelines.plots.frontier import plot_decisions, plot_frontier
 from pipelines.plots.implied import plot_density, plot_local_vol, plot_membership
 from pipelines.plots.lattice import plot_lattice
@@ -13,6 +14,7 @@ from pipelines.plots.rates import (
 from pipelines.plots.study import plot_errors, plot_loss_surface, plot_parameters, plot_smiles
 
 __all__ = [
+    "new_figure",
     "plot_curve",
     "plot_decisions",
     "plot_density",

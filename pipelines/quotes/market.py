@@ -12,14 +12,13 @@ from pipelines.files import Column, ReadOptions, Table, read_table
 from pipelines.files.cells import keyword
 from pipelines.files.sources import PathLike
 from pipelines.files.table import parse_sheet
+from pipelines.files.tenors import tenor_years
 from pipelines.quotes.fields import FIELDS
 from pipelines.quotes.options import QuoteOptions
 
 _STALE = np.timedelta64(7, "D")
 """A curve serves the dates after its own for this long, to bridge the bond market's holidays."""
 
-_TENOR = re.compile(r"(\d+(?:\.\d+)?) ?(d|w|m|y)[a-z]*", re.IGNORECASE)
-_YEARS_IN = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0}
 _DATE = replace(FIELDS["date"], aliases=(*FIELDS["date"].aliases, "curve_date"))
 _CURVE = [
     _DATE,
@@ -94,7 +93,9 @@ def _read_curves(
     frame = table.require_clean()
     if {"days", "years"} & set(table.found) and {"rate", "discount"} & set(table.found):
         points = _long_curve(table, options, unit)
-    elif tenors := [name for name in frame if _TENOR.fullmatch(name)]:
+    elif any(re.fullmatch(r"\d+ (mo|yr)", name, re.IGNORECASE) for name in frame):
+        points = _treasury_curve(path, options, unit)
+    elif tenors := [name for name in frame if tenor_years(name)]:
         points = _wide_curve(table, tenors, options, unit)
     else:
         raise InputError(
@@ -117,8 +118,8 @@ def _long_curve(table: Table, options: ReadOptions, unit: str | None) -> pd.Data
     frame = table.frame
     if "days" in table.found:
         years = frame["days"] / 365
-    elif all(_TENOR.fullmatch(text) for text in frame["years"]):
-        years = frame["years"].map(_tenor_years).astype(float)
+    elif all(tenor_years(text) is not None for text in frame["years"]):
+        years = frame["years"].map(tenor_years).astype(float)
     else:
         years = _parse(table, [Column("years")], options)["years"]
     if "discount" in table.found:
@@ -149,37 +150,18 @@ def _optionmetrics_unit(table: Table, options: ReadOptions) -> str | None:
 def _wide_curve(
     table: Table, tenors: list[str], options: ReadOptions, unit: str | None
 ) -> pd.DataFrame:
-    treasury = any(re.fullmatch(r"\d+ (mo|yr)", name, re.IGNORECASE) for name in tenors)
-    unit = unit or ("percent" if treasury else None)
     rates = _parse(table, [_rate_column(name, unit) for name in tenors], options)[tenors]
-    years = np.array([_tenor_years(name) for name in tenors])
-    values = _zero_rates_from_par(years, rates.to_numpy()) if treasury else rates.to_numpy()
+    years = np.array([tenor_years(name) for name in tenors], float)
     dates = table.frame[["date"]] if "date" in table.found else table.frame[[]]
     points = dates.loc[dates.index.repeat(len(tenors))]
-    return points.assign(years=np.tile(years, len(dates)), rate=values.ravel())
+    return points.assign(years=np.tile(years, len(dates)), rate=rates.to_numpy().ravel())
 
 
-def _zero_rates_from_par(years: np.ndarray, yields: np.ndarray) -> np.ndarray:
-    """Bootstrap Treasury par yields, a row for each date. Bills pay once, notes twice a year."""
-    order = np.argsort(years)
-    grid = np.arange(1, max(round(2 * years.max()), 1) + 1) / 2
-    par = np.full((len(yields), len(grid)), np.nan)
-    for row, known in enumerate(np.isfinite(yields[:, order])):
-        if known.any():
-            par[row] = np.interp(grid, years[order][known], yields[row, order][known])
-    discount, annuity = np.empty_like(par), np.zeros(len(par))
-    for step, coupon in enumerate(par.T / 2):
-        discount[:, step] = (1 - coupon * annuity) / (1 + coupon)
-        annuity += discount[:, step]
-    at = np.maximum(np.rint(2 * years).astype(int) - 1, 0)
-    zero = np.where(years < 0.75, np.log1p(yields * years), -np.log(discount[:, at])) / years
-    return np.where(np.isfinite(yields), zero, np.nan)
+def _treasury_curve(path: PathLike, options: ReadOptions, unit: str | None) -> pd.DataFrame:
+    from pipelines.rates import read_curve  # it loads JAX, which reading quotes does not need
 
-
-def _tenor_years(text: str) -> float:
-    match = _TENOR.fullmatch(text)
-    assert match is not None
-    return float(match[1]) * _YEARS_IN[match[2].lower()]
+    curve = read_curve(path, options=replace(options, units={"par_rate": unit} if unit else {}))
+    return curve[["date", "years"]].assign(rate=-np.log(curve["discount"]) / curve["years"])
 
 
 def _rate_column(name: str, unit: Any) -> Column:

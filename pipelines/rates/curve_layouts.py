@@ -9,6 +9,7 @@ import pandas as pd
 
 from pipelines.errors import InputError
 from pipelines.files import Column, ReadOptions, Table
+from pipelines.files.tenors import tenor_years
 from pipelines.rates.tables import (
     DATE,
     Source,
@@ -17,7 +18,6 @@ from pipelines.rates.tables import (
     find_layout,
     load,
     numbers,
-    tenor_years,
     words,
 )
 from trees import rates

@@ -1,7 +1,6 @@
 """Reading a rates table that may come in one of several layouts, from a file or a DataFrame."""
 
 import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -13,13 +12,11 @@ from pipelines.files import Column, ReadOptions, Table, parse_frame, read_table
 from pipelines.files.columns import candidates
 from pipelines.files.sheets import read_sheets
 from pipelines.files.table import header_score
+from pipelines.files.tenors import tenor_years
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 DATE = Column("date", "date", aliases=["as of", "as of date", "valuation date", "quote date"])
-
-_TENOR = re.compile(r"(\d+(?:\.\d+)?)\s*(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)", re.I)
-_PER_YEAR = {"d": 365, "w": 365 / 7, "m": 12, "y": 1}
 
 
 def find_layout(
@@ -68,16 +65,6 @@ def reread(table: Table, column: str, meaning: Callable[[str], float | None]) ->
             table.problems[row] = "; ".join(others)
     table.frame[column] = values
     return mended
-
-
-def tenor_years(text: str) -> float | None:
-    """The length of a tenor in years.
-
-    >>> tenor_years("3M"), tenor_years("10 Yr"), tenor_years("soon")
-    (0.25, 10.0, None)
-    """
-    match = _TENOR.fullmatch(text)
-    return float(match[1]) / _PER_YEAR[match[2][0].lower()] if match else None
 
 
 def numbers(table: Table, column: str, default: float | np.ndarray = np.nan) -> np.ndarray:
