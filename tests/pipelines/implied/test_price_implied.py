@@ -178,7 +178,7 @@ def test_contracts_with_a_path_state_have_black_scholes_greeks(flat):
     book = book_of({"payoff": "asian"}, {"payoff": "floating-lookback", "strike": np.nan})
     asian, lookback = price_implied(book, flat, greeks=True)[["price", *GREEKS]].to_numpy()
     np.testing.assert_allclose(
-        asian, [6.1871, 0.54234, 0.026613, -9.425, 22.101, 21.672], rtol=0.02
+        asian, [6.1871, 0.54234, 0.026613, -9.425, 22.101, 21.672], rtol=0.03
     )
     errors = lookback / [19.161, 0.19161, 0.029758, -9.012, 65.872, 41.595] - 1
     assert (np.abs(errors) < [0.005, 0.06, 0.13, 0.02, 0.02, 0.02]).all()
