@@ -16,7 +16,7 @@ import pandas as pd
 import QuantLib as ql
 
 from benchmarks.american_peers import TERMS, american_puts, financepy, in_turns, numba_crr, per_row, quantlib
-from pipelines.book import price_book
+from pipelines import price_book
 from pipelines.runtime import core_count
 
 STEPS = 256

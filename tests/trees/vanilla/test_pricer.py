@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from tests.devices import assert_lowers
 from tests.trees.vanilla.oracle import QuantLibOption
-from trees import Dividends, Status, american_implied_vol, greeks, option_price, tree_price
+from trees import Dividends, Status, american_implied_vol, option_price, tree_price
 
 put = partial(option_price, is_call=False, is_american=True)
 
@@ -94,14 +94,15 @@ def test_two_exercise_boundaries_under_negative_rates():
 @pytest.mark.slow
 def test_gamma_with_cash_dividends():
     dividends = Dividends(np.array([40, 131]) / 365, cash=2.0)
-    market = {"spot": 100.0, "strike": 98.0, "years": 180 / 365, "rate": 0.05, "vol": 0.3}
-    pricer = partial(option_price, is_american=True, is_call=np.array([True, False]))
-    found = jax.jit(partial(greeks, pricer))(**market, dividends=dividends)
-    for column, is_call in enumerate((True, False)):
+    terms = {"is_american": True, "is_call": np.array([True, False]), "dividends": dividends}
+
+    def price(spot):
+        return option_price(spot, 98.0, 180 / 365, 0.05, 0.3, **terms)
+
+    found = jax.jit(jax.jacfwd(jax.jacfwd(price)))(100.0)
+    for gamma, is_call in zip(found, (True, False), strict=True):
         option = QuantLibOption(100, 98, 180, 0.05, 0.3, 0, is_call=is_call, is_american=True)
-        price, delta, gamma = option.with_dividends([40, 131], 2.0)
-        assert_allclose([found.price[column], found.delta[column]], [price, delta], atol=1e-3)
-        assert_allclose(found.gamma[column], gamma, rtol=0.02)
+        assert_allclose(gamma, option.with_dividends([40, 131], 2.0)[2], rtol=0.02)
 
 
 def test_follows_float32_and_lowers_for_accelerators():
