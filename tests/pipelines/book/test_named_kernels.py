@@ -41,6 +41,7 @@ def assert_same(found, expected):
         ("crr", 256),
         slow("crr", 3),
         slow("jarrow-rudd", 150),
+        slow("tian", 150),
         slow("leisen-reimer", 150),
         slow("bbsr", 150),
     ],
