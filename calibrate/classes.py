@@ -32,7 +32,7 @@ class Classes(NamedTuple):
     market: Market
     strikes: Float[Array, "capacity *batch"]
     prices: Float[Array, "capacity 2 *batch"]
-    count: Int[Array, "*batch"]
+    count: Int[Array, "*batch"]  # type: ignore[assignment]
 
     @property
     def blocks(self) -> Int[Array, ""]:

@@ -47,7 +47,7 @@ class _Halted(Lattice):
         return jnp.where(self._moving(level, discount), discount, 1)
 
     def _moving(self, level: ArrayLike, like: Array) -> Array:
-        return level < jnp.asarray(self.counts, jnp.int32).reshape(1, -1, *[1] * (like.ndim - 2))
+        return jnp.asarray(self.counts, jnp.int32).reshape(1, -1, *[1] * (like.ndim - 2)) > level
 
 
 def stacked_distribution(lattice: Lattice, steps: tuple[int, ...]) -> Distribution:

@@ -1,14 +1,16 @@
 """What an implied tree asks of a smile, and the straight-line smile of the DAX study."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from jaxtyping import Array, ArrayLike, Float
 
 from trees.arrays import broadcast_floats
 
-Smile = Callable[[Array, Array], Array]
-"""`(strike, years) -> implied volatility`, elementwise. A pytree can also be an argument of jit."""
+
+class Smile(Protocol):
+    """Implied volatility, elementwise. One that is a pytree can also be an argument of jit."""
+
+    def __call__(self, strike: Array, years: Array, /) -> Array: ...
 
 
 class LinearSmile(NamedTuple):

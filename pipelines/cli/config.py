@@ -29,11 +29,15 @@ def _load(context: typer.Context, path: Path | None) -> None:
     defaults = {}
     for key, value in settings.items():
         if (name := key.replace("_", "-").lower()) not in known:
-            near = "".join(f"; did you mean {n!r}?" for n in difflib.get_close_matches(name, known, 1))
+            near = "".join(
+                f"; did you mean {n!r}?" for n in difflib.get_close_matches(name, known, 1)
+            )
             raise InputError(f"{path}: unknown setting {key!r}{near}")
         if isinstance(value, dict):
             value = [f"{ours}={theirs}" for ours, theirs in value.items()]
-        texts = [_text(name, item, path) for item in (value if isinstance(value, list) else [value])]
+        texts = [
+            _text(name, item, path) for item in (value if isinstance(value, list) else [value])
+        ]
         parameter = known[name]
         many = parameter.multiple or parameter.nargs == -1
         defaults[parameter.name] = texts if many else ",".join(texts)

@@ -58,13 +58,13 @@ def plot_parameters(result: "Backtest") -> Figure:
 
 
 def plot_smiles(result: "Backtest", date: Any = None, *, underlying: str | None = None) -> Figure:
-    """Quoted and model implied volatilities for up to six expiries of a date (the last fitted)."""
+    """Quoted and model implied volatilities for up to six expiries of a date (a late one)."""
     fits = _fitted_on(result, date, underlying)
     expiries = fits["expiry"].unique()
     expiries = expiries[np.unique(np.linspace(0, len(expiries) - 1, 6).round().astype(int))]
     columns = min(len(expiries), 3)
     rows = -(-len(expiries) // columns)
-    figure, axes = new_figure(rows, columns, size=(1.6 + 2.8 * columns, 0.4 + 2.8 * rows))
+    figure, axes = new_figure(rows, columns, size=(4.6 + 1.8 * columns, 1.2 + 2.4 * rows))
     day = _quotes_of(result, fits.iloc[0])
     for axis, expiry in zip(axes, expiries, strict=False):
         _draw_smile(axis, day[day["expiry"] == expiry], fits[fits["expiry"] == expiry])
@@ -106,7 +106,11 @@ def _fitted_on(result: "Backtest", date: Any, underlying: str | None) -> pd.Data
     fits = result.classes[result.classes["sse"].notna()]
     if underlying is not None:
         fits = fits[fits["underlying"] == underlying]
-    fits = fits[fits["date"] == (fits["date"].max() if date is None else pd.Timestamp(date))]
+    if date is None:
+        # The last days before an expiry make an untypical picture.
+        typical = fits[fits["years"] >= 14 / 365]
+        date = (typical if len(typical) else fits)["date"].max()
+    fits = fits[fits["date"] == pd.Timestamp(date)]
     if fits.empty:
         raise InputError("no class was fitted on that date; see the result's classes table")
     return fits[fits["underlying"] == fits["underlying"].iloc[0]]
@@ -144,7 +148,7 @@ def _draw_smile(axis: Axes, quotes: pd.DataFrame, fits: pd.DataFrame) -> None:
         axis.plot(vols.strikes, model, lw=1.2, color=colour, label=method)
     axis.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axis.locator_params(axis="x", nbins=4)
-    axis.set(title=f"{round(years * 365)} days", xlabel="strike")
+    axis.set(title=f"expiry {fits['expiry'].iloc[0]:%Y-%m-%d}", xlabel="strike")
 
 
 def _over_time(axis: Axes, daily: pd.Series, **style: Any) -> None:

@@ -101,7 +101,7 @@ def _pictures(result: "Backtest") -> list[str | Picture]:
     pictures: list[str | Picture] = [Picture("Errors over time", plot_errors(result))]
     if len(result.parameters):
         pictures.append(Picture("α and β over time", plot_parameters(result)))
-    caption = "Implied volatilities on the last date: quotes, their straight lines, and the trees"
+    caption = "Implied volatilities on one date: quotes, their straight lines, and the trees"
     return [*pictures, Picture(caption, plot_smiles(result))]
 
 

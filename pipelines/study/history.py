@@ -136,7 +136,9 @@ class History:
         strikes = np.zeros((len(chosen), capacity), self.dtype)
         prices = np.full((len(chosen), capacity, 2), np.nan, self.dtype)
         strikes[member, place], prices[member, place] = self.strikes[rows], self.prices[rows]
-        return Classes(jax.tree.map(lambda x: x[chosen], self.market()), strikes, prices, counts)
+        return Classes._make(
+            (jax.tree.map(lambda x: x[chosen], self.market()), strikes, prices, counts)
+        )
 
     def run(
         self,

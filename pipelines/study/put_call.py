@@ -97,7 +97,9 @@ def _study(row: tuple[Classes, _Inputs], *, steps: tuple[int, ...], **rules: Any
     market = classes.market
     mixed, interval = _stacked_trees(market, inputs.smiles, steps, **rules)
     blended = interval.blend(0.0)
-    given = {name: Blend(*x, jnp.ones_like(inputs.refit)) for name, x in inputs.shares.items()}
+    given = {
+        name: Blend(x[0], x[1], jnp.ones_like(inputs.refit)) for name, x in inputs.shares.items()
+    }
 
     def fitted() -> dict[str, Blend]:
         one, two = fit_blend(blended, classes, steps=steps, relative=inputs.relative)
@@ -208,14 +210,14 @@ class PutCallFamily:
         size = len(smiles)
         strikes = np.broadcast_to(np.zeros((), dtype), (size, CAPACITIES[0]))
         prices = np.broadcast_to(strikes[..., None], (*strikes.shape, 2))
-        no_quotes = Classes(market, strikes, prices, np.zeros(size, np.int32))
+        no_quotes = Classes._make((market, strikes, prices, np.zeros(size, np.int32)))
         static = {"steps": settings.steps, **_rules(settings)}
         outcomes = run_batch(_KERNEL, (no_quotes, inputs), settings=static, progress=advance)
         distributions = {}
         for method in fits:
             nodes, weights = outcomes[method].distribution
             sound = outcomes[method].status[:, None] == Status.OK
-            distributions[method] = Distribution(nodes, np.where(sound, weights, np.nan))
+            distributions[method] = Distribution._make((nodes, np.where(sound, weights, np.nan)))
         return distributions
 
     def lattice(

@@ -100,7 +100,7 @@ class Backtest:
 
     @cached_property
     def prices(self) -> pd.DataFrame:
-        """The quotes, with `implied_vol` and each method's price as `<method>_in`, `<method>_out`."""
+        """The quotes, with `implied_vol` and model prices as `<method>_in`, `<method>_out`."""
         history = self._history
         quoted = history.source >= 0
         order = np.argsort(history.source[quoted])

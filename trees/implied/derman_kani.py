@@ -7,7 +7,7 @@ sweep solves both. A level with a middle node holds it at position 0 of both win
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -134,7 +134,7 @@ def _build(
     def wide(value: Array) -> Array:
         return jnp.broadcast_to(value, shape)
 
-    def grow(wings: tuple[Array, Array], level: Array) -> tuple[tuple, tuple[Array, Array]]:
+    def grow(wings: tuple, level: Array) -> tuple[tuple, Any]:
         nodes, probabilities = wings
         time = (level + 1).astype(dt.dtype) * dt
         forward = spot * jnp.exp(carry * time)
@@ -197,7 +197,7 @@ def _next_level(
         position + 1 < length, (forwards + above(forwards)) / 2, forwards * jnp.sqrt(spacings)
     )
 
-    def outward(child: Array, parent: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def outward(child: Array, parent: tuple[Array, ...]) -> tuple[Array, Any]:
         index, forward, strike, probability, option, spacing, limit, fallback = parent
         room = option - side * probability * (forward - child)
         solved = strike + (child - strike) * option / jnp.where(room == 0, 1, room)

@@ -36,7 +36,7 @@ def crr_forward_price(
         level - returns + further + 1
     ).astype(strike.dtype)
 
-    def add(carry: tuple[Array, ...], ratio: Array) -> tuple[tuple[Array, ...], None]:
+    def add(carry: tuple, ratio: Array) -> tuple[tuple, None]:
         total, weight, node = carry
         total = total + weight * jnp.maximum(node - outward * strike, 0)
         return (total, weight * (odds * ratio), node * spacing), None
