@@ -81,7 +81,9 @@ def quantlib(book: pd.DataFrame, engine: Callable[[Any], Any]) -> list[float]:
             spot,
             ql.YieldTermStructureHandle(ql.FlatForward(today, payout, count)),
             ql.YieldTermStructureHandle(ql.FlatForward(today, rate, count)),
-            ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), vol, count)),
+            ql.BlackVolTermStructureHandle(
+                ql.BlackConstantVol(today, ql.NullCalendar(), vol, count)
+            ),
         )
     )
     prices, exercise = [], ql.AmericanExercise(today, today + 365)

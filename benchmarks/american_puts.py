@@ -15,7 +15,15 @@ import numpy as np
 import pandas as pd
 import QuantLib as ql
 
-from benchmarks.american_peers import TERMS, american_puts, financepy, in_turns, numba_crr, per_row, quantlib
+from benchmarks.american_peers import (
+    TERMS,
+    american_puts,
+    financepy,
+    in_turns,
+    numba_crr,
+    per_row,
+    quantlib,
+)
 from pipelines import price_book
 from pipelines.runtime import core_count
 
@@ -112,7 +120,9 @@ def memory() -> None:
         american_puts(1_000_000).to_csv(book, index=False)
         command = [sys.executable, "-m", "pipelines", "price", book, "--out", out]
         started = time.perf_counter()
-        subprocess.run([*command, "--tree", "crr", "--greeks"], check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(
+            [*command, "--tree", "crr", "--greeks"], check=True, stdout=subprocess.DEVNULL
+        )
         seconds = time.perf_counter() - started
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit / 1e9

@@ -19,7 +19,7 @@ def examples(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
     script = "from pipelines.runtime import enable_compilation_cache as cache\ncache()\n"
     (tmp_path / "examples.py").write_text(script + "\n".join(examples(page)))

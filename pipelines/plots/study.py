@@ -58,7 +58,10 @@ def plot_parameters(result: "Backtest") -> Figure:
 
 
 def plot_smiles(result: "Backtest", date: Any = None, *, underlying: str | None = None) -> Figure:
-    """Quoted and model implied volatilities for up to six expiries of a date (a late one)."""
+    """Quoted and model implied volatilities for up to six expiries of a date (a late one).
+
+    A model's line is that of its puts below the forward, and of its calls above.
+    """
     fits = _fitted_on(result, date, underlying)
     expiries = fits["expiry"].unique()
     expiries = expiries[np.unique(np.linspace(0, len(expiries) - 1, 6).round().astype(int))]
@@ -141,12 +144,14 @@ def _draw_smile(axis: Axes, quotes: pd.DataFrame, fits: pd.DataFrame) -> None:
     for method in fits["method"]:
         with computing() as dtype:
             vols = History.arrange(outside.assign(price=outside[f"{method}_in"]), dtype)
-            model = np.fmax.reduce(vols.implied_vols.vol, axis=1)
+            calls, puts = vols.implied_vols.vol.T
         colour = COLOURS[
             [c for c in quotes if c.endswith("_in")].index(f"{method}_in") % len(COLOURS)
         ]
-        axis.plot(vols.strikes, model, lw=1.2, color=colour, label=method)
+        # Two wings, since a tree on another forward than the spot's does not join them.
+        axis.plot(vols.strikes, puts, vols.strikes, calls, lw=1.4, color=colour, label=method)
     axis.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axis.locator_params(axis="y", steps=[1, 2, 5, 10], min_n_ticks=2)
     axis.locator_params(axis="x", nbins=4)
     axis.set(title=f"expiry {fits['expiry'].iloc[0]:%Y-%m-%d}", xlabel="strike")
 

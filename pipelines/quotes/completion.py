@@ -94,7 +94,7 @@ def _filter(sieve: Sieve, options: QuoteOptions) -> None:
 
 
 def _quotes_table(rows: pd.DataFrame) -> pd.DataFrame:
-    """The design's columns, without the optional ones that no row has."""
+    """The table's columns, without the optional ones that no row has."""
 
     def is_used(name: str) -> bool:
         column = rows[name]

@@ -60,6 +60,7 @@ def test_prices_with_dividends():
     assert_same(price_book(book, tree="crr", steps=120), expected)
 
 
+@pytest.mark.slow
 def test_greeks_on_crr_have_no_sawtooth():
     book = random_book(500, seed=3)
     found, truth = price_book(book, tree="crr", greeks=True), price_book(book, greeks=True)

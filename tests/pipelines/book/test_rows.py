@@ -73,6 +73,7 @@ def test_empty_book():
     assert list(found.columns[-7:]) == ["price", "status", *GREEKS]
 
 
+@pytest.mark.slow
 def test_a_rows_price_does_not_depend_on_its_place_or_company(monkeypatch):
     book = random_book(300, seed=1).assign(years=lambda b: b["years"] / 2)
     whole, reports = price_book(book), []

@@ -26,6 +26,7 @@ def flat():
     return CalibratedTrees.from_quotes(smile_quotes())
 
 
+@pytest.mark.slow
 def test_a_flat_smile_gives_black_scholes_prices_and_greeks(flat):
     book = book_of(
         {"strike": 110},

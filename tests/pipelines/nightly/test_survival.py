@@ -117,6 +117,7 @@ def test_a_damaged_partition_is_named_and_then_mended(unbroken, quotes, store):
     assert contents(store) == contents(unbroken / "store")
 
 
+@pytest.mark.slow
 def test_a_local_cluster_stays_on_loopback_and_outlives_a_worker(unbroken, store, monkeypatch):
     submit, killed, listening = workers._Cluster.submit, [], set()
 

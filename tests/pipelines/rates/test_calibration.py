@@ -66,6 +66,7 @@ def test_bdt_reprices_the_sofr_caps_from_the_workbook_as_it_comes(shared, comman
     assert (tmp_path / "report.html").read_text().count("<img") == 3
 
 
+@pytest.mark.slow
 def test_ho_lee_on_the_sofr_caps_does_not_identify_pi(shared):
     book = shared / "market/rates/cap_curves_2025-01-31.xlsx"
     fit = calibrate_rates(book, book, model="ho-lee")

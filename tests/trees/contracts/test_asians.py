@@ -165,6 +165,7 @@ def test_averages_with_a_known_value():
     ).all()
 
 
+@pytest.mark.slow
 def test_greeks_match_quantlib():
     book = oracle.random_book(8)
     book |= {"years": np.full(8, 1.0), "first_fixing": np.full(8, 0.25), "fixings": np.full(8, 4)}

@@ -117,6 +117,7 @@ def test_the_correction_holds_on_uneven_nodes():
     assert_allclose(values, 100 - levels)
 
 
+@pytest.mark.slow
 def test_corrected_price_has_a_slope_in_the_barrier():
     tree = crr_lattice(100.0, 0.5, 0.08, 0.25, steps=100)
     levels = jnp.linspace(88.0, 96.0, 81)
