@@ -1,6 +1,6 @@
 """The methods of the DAX study: `dk`, `pc1`, `pc2` and `pc2003`, on straight-line smiles."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -24,12 +24,14 @@ from pipelines.study.history import History, scatter
 from pipelines.study.settings import FitSettings
 from trees import Kernel, Lattice, Status, run_batch
 from trees.arrays import broadcast_floats
+from trees.batch import current_layout
 from trees.implied.derman_kani import ImpliedTree, derman_kani
 from trees.implied.interval import IntervalTree
 from trees.smiles import LinearSmile
 
 SMILES = ["call_intercept", "call_slope", "put_intercept", "put_slope"]
 _SHARES = {"dk": [], "pc1": ["alpha"], "pc2": ["alpha", "beta"], "pc2003": ["alpha"]}
+_NODES_IN_TILE = 400_000
 
 
 class _Inputs(NamedTuple):
@@ -120,7 +122,11 @@ def _study(row: tuple[Classes, _Inputs], *, steps: tuple[int, ...], **rules: Any
     return outcomes
 
 
-_KERNEL = Kernel(_study, batch_last=True, tile=64, chunk=256)
+def _kernel(function: Callable[..., Any], steps: tuple[int, ...]) -> Kernel:
+    """Fewer classes at a time as the triangles grow, so that memory stays bounded."""
+    tile = min(max(_NODES_IN_TILE // (len(steps) * (max(steps) + 1) ** 2), 1), 64)
+    tiles = 4 if current_layout() == "cpu" else 8
+    return Kernel(function, batch_last=True, tile=tile, chunk=tile * tiles)
 
 
 def _rules(settings: FitSettings) -> dict[str, Any]:
@@ -180,7 +186,8 @@ class PutCallFamily:
             settings,
         )
         static = {"steps": settings.steps, **_rules(settings)}
-        outcomes = history.run(_KERNEL, chosen, inputs, settings=static, progress=advance)
+        kernel = _kernel(_study, settings.steps)
+        outcomes = history.run(kernel, chosen, inputs, settings=static, progress=advance)
         estimates = {}
         for method in methods:
             blend, distribution, codes, overrides = outcomes[method]
@@ -212,7 +219,8 @@ class PutCallFamily:
         prices = np.broadcast_to(strikes[..., None], (*strikes.shape, 2))
         no_quotes = Classes._make((market, strikes, prices, np.zeros(size, np.int32)))
         static = {"steps": settings.steps, **_rules(settings)}
-        outcomes = run_batch(_KERNEL, (no_quotes, inputs), settings=static, progress=advance)
+        kernel = _kernel(_study, settings.steps)
+        outcomes = run_batch(kernel, (no_quotes, inputs), settings=static, progress=advance)
         distributions = {}
         for method in fits:
             nodes, weights = outcomes[method].distribution
@@ -238,9 +246,6 @@ def _losses(row: tuple[Classes, tuple], *, steps: tuple[int, ...], **rules: Any)
     )
 
 
-_LOSSES = Kernel(_losses, batch_last=True, tile=16, chunk=64)
-
-
 def loss_surface(history: History, shares: np.ndarray, settings: FitSettings) -> np.ndarray:
     """The objective per quote on a grid of shares, as `[class, alpha, beta]`."""
     size = len(history.classes)
@@ -251,5 +256,5 @@ def loss_surface(history: History, shares: np.ndarray, settings: FitSettings) ->
         np.full(size, settings.objective == "relative"),
     )
     static = {"steps": settings.steps, **_rules(settings)}
-    losses = history.run(_LOSSES, np.arange(size), extra, settings=static)
+    losses = history.run(_kernel(_losses, settings.steps), np.arange(size), extra, settings=static)
     return (losses / history.classes[["quotes"]].to_numpy()).reshape(size, len(shares), -1)

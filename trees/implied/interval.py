@@ -117,12 +117,16 @@ class IntervalTree:
         level, node = node_index(steps + 1, ndim + 1), node_index(steps + 1, ndim)[None]
         drop, high = self.lower - upper, 2 * node > level
         nodes = upper, jnp.where(high, drop, 0), jnp.where(high, 0, drop)
+        rises = [term[:-1] * growth[None, None] - term[1:] for term in nodes]
         gaps = [jax.vmap(above)(term[1:]) - term[1:] for term in nodes]
-        # Padding, and children that rounding has merged, get a gap of 1 and no rise.
-        live = (node <= level[:-1]) & (gaps[0] > 0) & (gaps[0] + gaps[1] + gaps[2] > 0)
+        # Overrides can squeeze children to within rounding of each other. A slack of that size
+        # keeps their probability inside [0, 1], and moves no mean by more than rounding does.
+        slack = 4 * float(jnp.finfo(upper.dtype).eps) * upper[:-1]
+        rises[0], gaps[0] = rises[0] + slack, gaps[0] + 2 * slack
+        live = node <= level[:-1]
         return BlendedTree(
             nodes,
-            tuple(jnp.where(live, x[:-1] * growth[None, None] - x[1:], 0) for x in nodes),
+            tuple(jnp.where(live, rise, 0) for rise in rises),
             tuple(jnp.where(live, gap, idle) for gap, idle in zip(gaps, (1, 0, 0), strict=True)),
             alpha,
             beta,

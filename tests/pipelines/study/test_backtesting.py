@@ -6,6 +6,7 @@ import pytest
 from benchmarks import backtest_loops, backtest_numpy
 from pipelines import FitSettings, InputError, backtest, fit_quotes, simulate_quotes
 from trees import LinearSmile, state_prices
+from trees.batch import record_programs
 from trees.implied.interval import interval_tree
 
 SETTINGS = FitSettings(methods="dk,pc1,pc2")
@@ -135,6 +136,15 @@ def test_the_2003_estimator_reprices_the_spot_at_any_step_count(quotes):
     assert (fits["status"] == "ok").all()
     columns = {name: column.to_numpy() for name, column in fits.select_dtypes(float).items()}
     np.testing.assert_allclose(mean(columns), fits["spot"], rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_most_steps_fit_in_bounded_memory(quotes):
+    with record_programs() as programs:
+        fits = fit_quotes(quotes, SETTINGS, steps="399,400")
+    assert (fits["status"] == "ok").all()
+    ((study, arguments),) = (program for program in programs if program[0].__name__ == "_study")
+    assert jax.jit(study).lower(*arguments).compile().memory_analysis().temp_size_in_bytes < 500e6
 
 
 @pytest.mark.parametrize(
