@@ -13,7 +13,9 @@ from trees.implied.interval import BlendedTree, IntervalTree
 from trees.induction import state_prices
 from trees.lattice import Lattice
 
-_STARTS = (0.0, 0.25, 0.5, 0.75, 1.0)
+# Points a side of the starting grids, for Methods 1 and 2. Relative errors stress the far strikes,
+# where each node that crosses a strike leaves a ridge, so they need the finer search.
+_GRID = {"absolute": (5, 0), "relative": (65, 26)}
 
 
 class Blend(NamedTuple):
@@ -91,19 +93,29 @@ def fit_blend(
 ) -> tuple[Blend, Blend]:
     """Methods 1 and 2, with prices averaged over the stacked trees.
 
-    The loss can have a minimum at each end, so Method 1 starts from the best of a few shares.
-    Method 2 starts from Method 1's answer, so it is never the worse of the two.
+    The loss can have several minima, so each fit starts from the best point of a grid. Method 2's
+    candidates include Method 1's answer, so it is never the worse of the two.
     """
-    starts = jnp.asarray(_STARTS, classes.market.spot.dtype)
-    losses = jax.lax.map(
-        lambda x: blend_loss(tree, classes, x, x, steps=steps, relative=relative), starts
-    )
-    start = starts[losses.argmin(axis=0)]
+    spot = classes.market.spot
+    sides = jnp.where(jnp.any(relative), *(jnp.array(_GRID[k]) for k in ("relative", "absolute")))
 
-    def solve(shares: Array, tied: Array) -> tuple[Array, Blend]:
+    def solve(previous: tuple[Array, Array], method: tuple[Array, Array]) -> tuple[tuple, Blend]:
+        tied, side = method
+
         def expand(x: Array) -> Array:
             return jnp.where(tied, x[:1], x)
 
+        def improve(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            place = expand(jnp.stack([index % side, index // side]))
+            alpha, beta = place.astype(spot.dtype) / (side - 1).astype(spot.dtype)
+            loss = blend_loss(tree, classes, alpha, beta, steps=steps, relative=relative)
+            better = loss < best[1]
+            shares = [
+                jnp.where(better, x, old) for x, old in zip((alpha, beta), best[0], strict=True)
+            ]
+            return jnp.stack(shares), jnp.where(better, loss, best[1])
+
+        shares, _ = jax.lax.fori_loop(0, jnp.where(tied, side, side * side), improve, previous)
         result = fit(
             lambda model, block: price_errors(model, classes, block, relative),
             shares,
@@ -114,10 +126,11 @@ def fit_blend(
             tolerance=1e-5,
         )
         shares = expand(result.parameters)
-        return shares, Blend(shares[0], shares[1], result.converged)
+        return (shares, result.loss), Blend(shares[0], shares[1], result.converged)
 
     # Method 1 is Method 2 with beta tied to alpha, so one loop is compiled for both.
-    _, both = jax.lax.scan(solve, jnp.stack([start, start]), jnp.array([True, False]))
+    nothing = jnp.zeros((2, *spot.shape), spot.dtype), jnp.full_like(spot, jnp.inf)
+    _, both = jax.lax.scan(solve, nothing, (jnp.array([True, False]), sides))
     return Blend(*(x[0] for x in both)), Blend(*(x[1] for x in both))
 
 

@@ -55,4 +55,4 @@ def test_the_rates_report(show, tmp_path):
     caps = caps.assign(strike=0.04, frequency=4, black_vol=0.2)
     pipelines.calibrate_rates(curve, caps, model="bdt").save(tmp_path)
     text = show(tmp_path / "report.html").inner_text("body")
-    assert "BDT" in text and "<img src=x" in text
+    assert "Black-Derman-Toy" in text and "<img src=x" in text
