@@ -99,7 +99,7 @@ def fit_blend(
     spot = classes.market.spot
     sides = jnp.where(jnp.any(relative), *(jnp.array(_GRID[k]) for k in ("relative", "absolute")))
 
-    def solve(previous: tuple[Array, Array], method: tuple[Array, Array]) -> tuple[tuple, Blend]:
+    def solve(previous: tuple, method: tuple) -> tuple[tuple, Blend]:
         tied, side = method
 
         def expand(x: Array) -> Array:
