@@ -69,18 +69,18 @@ def european_prices(
 
     The one out of the money is summed, and the other follows from the tree's own parity.
     """
-    nodes, weights = distribution
+    nodes, weights = map(jnp.asarray, distribution)
     bond, asset = weights.sum(axis=0), (weights * nodes).sum(axis=0)
     parity = asset[None] - bond[None] * strikes
     side = jnp.where(parity < 0, 1, -jnp.ones_like(parity))
 
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        value, weight = node
-        gain = side * (value[None] - strikes)
-        return total + weight[None] * jnp.where(gain > 0, gain, 0), None
+    def add(node: Array, total: Array) -> Array:
+        gain = side * (nodes[node][None] - strikes)
+        return total + weights[node][None] * jnp.where(gain > 0, gain, 0)
 
-    # A loop keeps the sums in cache; one reduction would first store every payoff.
-    outside, _ = jax.lax.scan(add, jnp.zeros_like(parity), (nodes, weights), unroll=4)
+    # A loop keeps the sums in cache; one reduction would first store every payoff. An unrolled
+    # `scan` over the nodes would do the same sums, but a CPU does not vectorise it.
+    outside = jax.lax.fori_loop(0, len(nodes), add, jnp.zeros_like(parity), unroll=4)
     return jnp.stack(
         [outside + jnp.where(parity < 0, 0, parity), outside - jnp.where(parity < 0, parity, 0)], 1
     )

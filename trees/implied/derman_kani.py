@@ -14,10 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from trees.arrays import above, as_floats, broadcast_floats, node_index
+from trees.arrays import above, as_floats, below, broadcast_floats, node_index
 from trees.black_scholes import black
 from trees.implied.option_inputs import crr_forward_price
-from trees.induction import advance
 from trees.lattice import StoredLattice
 from trees.smiles import Smile
 
@@ -135,10 +134,10 @@ def _build(
         return jnp.broadcast_to(value, shape)
 
     def grow(wings: tuple, level: Array) -> tuple[tuple, Any]:
-        nodes, probabilities = wings
+        nodes, forwards, flows = wings
         time = (level + 1).astype(dt.dtype) * dt
         forward = spot * jnp.exp(carry * time)
-        strikes = nodes * wide(growth) if rules.at_forward else nodes
+        strikes = forwards if rules.at_forward else nodes
         times = wide(time)[:, 0]
         vols = jnp.stack([smile(strikes[:, 0], times), put_smile(strikes[:, 1], times)], axis=1)
         vols = jnp.maximum(vols.astype(spot.dtype), wide(least_vol))
@@ -149,14 +148,16 @@ def _build(
             )
         else:
             options = black(forward, strikes, vols * wide(jnp.sqrt(time)), is_call=side > 0)
-        parents = _Parents(nodes, nodes * wide(growth), strikes, probabilities, options)
+        parents = _Parents(nodes, forwards, strikes, flows.probabilities, options)
         centre = forward if rules.at_forward else spot
-        children, moved, reached = _next_level(parents, level, centre, first_jump, side, rules)
-        return (children, reached), (children, moved)
+        children, moved, flows = _next_level(parents, level, centre, first_jump, side, rules)
+        # A CPU vectorises the shift of a stored array, so the loop carries what it will shift.
+        return (children, children * wide(growth), flows), (children, moved)
 
     root = wide(spot)
-    certain = jnp.where(node_index(shape[0], spot.ndim + 1) == 0, 1, jnp.zeros_like(root))
-    _, (nodes, moved) = jax.lax.scan(grow, (root, certain), jnp.arange(steps, dtype=jnp.int32))
+    nothing = jnp.zeros_like(root)
+    start = root, root * wide(growth), _Flows(nothing, nothing, nothing[0] + 1)
+    _, (nodes, moved) = jax.lax.scan(grow, start, jnp.arange(steps, dtype=jnp.int32))
     nodes = _unfold(jnp.concatenate([root[None], nodes]))
     moved = _unfold(jnp.concatenate([jnp.zeros_like(moved[:1]), moved]))
     live = node_index(steps + 1, spot.ndim)[None] <= node_index(steps + 1, spot.ndim + 1)
@@ -174,10 +175,23 @@ class _Parents(NamedTuple):
     options: Array
 
 
+class _Flows(NamedTuple):
+    """The probability that each parent holds, sends outward, and sends to the innermost child."""
+
+    held: Array
+    outward: Array
+    innermost: Array
+
+    @property
+    def probabilities(self) -> Array:
+        """Of reaching each child."""
+        return self.held - self.outward + jnp.concatenate([self.innermost[None], self.outward[:-1]])
+
+
 def _next_level(
     parents: _Parents, level: Array, centre: Array, first_jump: Array, side: Array, rules: _Rules
-) -> tuple[Array, Array, Array]:
-    """The children's nodes, which of them are overridden, and the probability of reaching each."""
+) -> tuple[Array, Array, _Flows]:
+    """The children's nodes, which of them are overridden, and the flows that reach them."""
     has_middle, length = level % 2 == 0, (level + 1) // 2
     position = node_index(len(parents.nodes), side.ndim)
     own = _own_share(parents, side)
@@ -187,8 +201,8 @@ def _next_level(
 
     nodes, forwards, strikes, probabilities = map(beyond_middle, parents[:4])
     probabilities = jnp.where(position < length, probabilities, 0)
-    inner = jnp.where(has_middle, parents.nodes[:1], parents.nodes[:1, ::-1])
-    spacings = nodes / jnp.concatenate([inner, nodes[:-1]])
+    inner = jnp.where(position == 0, _mirror(parents.nodes[0], side)[None], below(parents.nodes))
+    spacings = nodes / jnp.where(has_middle, parents.nodes, inner)
     # The edge node has no outer forward to stay inside.
     limits = jnp.where(
         position + 1 < length, above(forwards), jnp.where(side > 0, jnp.inf, 0)[None]
@@ -218,11 +232,12 @@ def _next_level(
 
     gaps = jnp.where(position < length, above(children) - children, 1)
     leaving = (forwards - children) / jnp.where(gaps == 0, 1, gaps)
-    reached = advance(probabilities, leaving, jnp.ones((), leaving.dtype))
-    split = (parents.forwards[0] - first[::-1]) / jnp.where(has_middle, first - first[::-1], 1)
-    arriving = jnp.where(has_middle, parents.probabilities[0] * split, reached[0, ::-1])
-    reached = jnp.where(position == 0, reached + arriving[None], reached)
-    return children, jnp.concatenate([first_moved[None], moved]), reached
+    opposite = _mirror(first, side)
+    split = (parents.forwards[0] - opposite) / jnp.where(has_middle, first - opposite, 1)
+    crossing = _mirror(probabilities[0] * (1 - leaving[0]), side)
+    arriving = jnp.where(has_middle, parents.probabilities[0] * split, crossing)
+    flows = _Flows(probabilities, probabilities * leaving, arriving)
+    return children, jnp.concatenate([first_moved[None], moved]), flows
 
 
 def _own_share(parents: _Parents, side: Array) -> Array:
@@ -259,6 +274,11 @@ def _innermost(
     has_middle = level % 2 == 0
     allowed = jnp.where(has_middle, jnp.stack([upper_allowed, lower_allowed]), centre_allowed[None])
     return jnp.where(has_middle, pair, middle[None]), ~allowed
+
+
+def _mirror(pair: Array, side: Array) -> Array:
+    """`pair[::-1]`, in a form that a CPU vectorises."""
+    return jnp.where(side > 0, pair[1:], pair[:1])
 
 
 def _between(node: Array, inner: Array, outer: Array, side: Array) -> Array:
