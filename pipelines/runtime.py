@@ -10,6 +10,8 @@ import jax
 import numpy as np
 
 from pipelines.errors import InputError
+from pipelines.traces import reuse_trace
+from trees.batch import use_tracer
 
 
 @contextmanager
@@ -21,7 +23,7 @@ def computing(precision: str = "float64") -> Iterator[np.dtype]:
     enable_x64 = getattr(jax, "enable_x64", None)
     if enable_x64 is None:  # JAX before 0.8
         from jax.experimental import enable_x64  # type: ignore[attr-defined,no-redef]
-    with enable_x64(precision == "float64"):  # type: ignore[misc]
+    with enable_x64(precision == "float64"), use_tracer(reuse_trace):  # type: ignore[misc]
         yield np.dtype(precision)
 
 

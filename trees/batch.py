@@ -1,21 +1,29 @@
 """The one place that runs batches: padding, chunks, layout and sharding."""
 
+import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache, partial, wraps
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 Layout = Literal["cpu", "accelerator"]
 
+Tracer = Callable[..., PyTree]
+"""`(program, function, settings, *arguments)`: stands in for a kernel's program as it is traced."""
+
+IMPORTED_AT = time.time()
+"""Code that changed on disk after this may differ from the code that runs."""
+
+_tracer: ContextVar[Tracer | None] = ContextVar("tracer", default=None)
 _forced_layout: ContextVar[Layout | None] = ContextVar("layout", default=None)
 _recorder: ContextVar[list[tuple[Any, Any]] | None] = ContextVar("recorder", default=None)
 
@@ -58,6 +66,16 @@ def current_layout() -> Layout:
 
 
 @contextmanager
+def use_tracer(tracer: Tracer) -> Iterator[None]:
+    """Trace the batches run inside through `tracer`, which may know their programs already."""
+    token = _tracer.set(tracer)
+    try:
+        yield
+    finally:
+        _tracer.reset(token)
+
+
+@contextmanager
 def record_programs() -> Iterator[list[tuple[Any, Any]]]:
     """Collect `(function, arguments)` of each batch run inside, to lower it for other devices."""
     programs: list[tuple[Any, Any]] = []
@@ -92,7 +110,7 @@ def run_batch(
     static = tuple(sorted((settings or {}).items()))
     if count == 0:
         return _no_rows(_on_tile(kernel, static), rows)
-    program = _compile(kernel, static, devices)
+    program = _compile(kernel, static, devices, _tracer.get())
     size = tile * tiles * len(devices)
     pending: deque[tuple[int, int, PyTree]] = deque()
     results = None
@@ -183,19 +201,26 @@ def _on_device(kernel: Kernel, static: tuple) -> Callable[[PyTree, Array], PyTre
 
 
 @lru_cache(maxsize=256)
-def _compile(kernel: Kernel, static: tuple, devices: tuple) -> Callable[[PyTree, Any], PyTree]:
+def _compile(
+    kernel: Kernel, static: tuple, devices: tuple, tracer: Tracer | None
+) -> Callable[[PyTree, Any], PyTree]:
     run = _on_device(kernel, static)
+    placing: dict[str, Any] = {}
     if len(devices) > 1:
         spec = PartitionSpec("rows")
         mesh = Mesh(np.array(devices), ("rows",))
         run = jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+        placing = dict.fromkeys(("in_shardings", "out_shardings"), NamedSharding(mesh, spec))
+    if tracer is not None:
+        settings = kernel.batch_last, current_layout(), static
+        run = wraps(run)(partial(tracer, run, kernel.function, settings))
     options: dict[str, Any] = {}
     if devices[0].platform == "cpu":
         options = {
             "xla_cpu_prefer_vector_width": 512,
             "xla_cpu_enable_fast_min_max": kernel.fast_min_max,
         }
-    return jax.jit(run, compiler_options=options)
+    return jax.jit(run, compiler_options=options, **placing)
 
 
 def _no_rows(on_tile: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:

@@ -18,7 +18,7 @@ Terms = Mapping[str, Any]
 _EXACT_PATH_STEPS = 12
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Contract:
     """How a kind of row is checked and priced.
 
@@ -42,6 +42,10 @@ class Contract:
     exercisable: bool = True
     terminal: bool = False
     path_state: bool = False
+
+    def __repr__(self) -> str:
+        # Kept traces are found by this, so no two contracts may share a name.
+        return f"Contract({self.name!r})"
 
 
 DATES = (
