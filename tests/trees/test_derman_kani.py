@@ -106,6 +106,7 @@ def test_no_arbitrage_over_random_smiles(dtype, override, error, strict):
     np.testing.assert_allclose(asset, 100 * np.exp(-q * years), rtol=error)
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences():
     def call(x):
         tree = interval_tree(

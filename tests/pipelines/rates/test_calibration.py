@@ -40,6 +40,7 @@ def zero_calls(deviations):
 FLAT = pd.DataFrame({"years": [10], "zero_rate": [0.05]})
 
 
+@pytest.mark.slow
 def test_bdt_reprices_the_sofr_caps_from_the_workbook_as_it_comes(shared, command, tmp_path):
     book = shared / "market/rates/cap_curves_2025-01-31.xlsx"
     code, output = command("rates", book, book, "--model", "bdt", "--out", tmp_path)

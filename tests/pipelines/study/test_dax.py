@@ -70,6 +70,7 @@ def test_every_fit_matches_a_grid_search(quotes, objective, measure, points):
     assert (fits["sse"] >= fits["parity_floor"]).all()
 
 
+@pytest.mark.slow
 def test_float32_in_the_accelerator_layout_lowers_and_is_within_two_percent(quotes):
     single = assert_portable(lambda: backtest(quotes, methods=METHODS, precision="float32"))
     assert (single.classes["status"] == "ok").all()
