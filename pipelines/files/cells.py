@@ -21,6 +21,17 @@ BLANKS = ("", "-", "--", "–", "—", ".", "na", "n/a", "n.a.", "nan", "nat", "
 """The ways in which files say that a number or a date is missing."""
 
 
+def arrow_stream(data: bytes, start: int = 0) -> pa.BufferReader:
+    """A copy of `data[start:]` that Arrow owns, for its readers.
+
+    They free their input on a thread of their own. If Python owned it and were exiting by then, as
+    it is just after a refusal, the process would abort.
+    """
+    buffer = pa.allocate_buffer(len(data) - start)
+    memoryview(buffer).cast("B")[:] = memoryview(data)[start:]
+    return pa.BufferReader(buffer)
+
+
 def cells_from(values: Any) -> Cells:
     """A list or a Series as cells."""
     try:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from pipelines.files.cells import Cells, Problems, plain
+from pipelines.files.cells import Cells, Problems, arrow_stream, plain
 
 # A comma comes late because it is also a decimal mark. Spaces come last because text has them.
 _DELIMITERS = "\t;|, "
@@ -107,7 +107,7 @@ def _split_regular(data: bytes, start: int, delimiter: str, width: int) -> list[
     names = [str(position) for position in range(width)]
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(data)[start:]),
+            arrow_stream(data, start),
             pyarrow.csv.ReadOptions(column_names=names),
             pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),

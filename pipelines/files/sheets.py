@@ -14,7 +14,16 @@ import pyarrow.parquet as pq
 
 from pipelines.errors import InputError
 from pipelines.files import sources
-from pipelines.files.cells import Cells, Problems, cell_text, cells_from, is_text, plain, take
+from pipelines.files.cells import (
+    Cells,
+    Problems,
+    arrow_stream,
+    cell_text,
+    cells_from,
+    is_text,
+    plain,
+    take,
+)
 from pipelines.files.decoding import to_utf8
 from pipelines.files.delimited import choose_delimiter, split_body, split_rows
 from pipelines.files.options import ReadOptions
@@ -101,7 +110,7 @@ def frame_sheet(frame: pd.DataFrame, source: str) -> Sheet:
 
 def _parquet(data: bytes, source: str) -> Sheet:
     try:
-        file = pq.ParquetFile(pa.BufferReader(data))
+        file = pq.ParquetFile(arrow_stream(data))
         if file.metadata.num_rows * file.metadata.num_columns * 4 > sources.MAX_BYTES:
             raise InputError(f"{source}: too many cells for one file; split it")
         table = file.read()

@@ -20,6 +20,7 @@ import pyarrow.parquet as pq
 
 from pipelines.errors import InputError
 from pipelines.files import replacing
+from pipelines.files.cells import arrow_stream
 from pipelines.files.sources import PathLike
 from pipelines.files.writing import PARTIAL
 from pipelines.store.schema import DATED, ORDER, SCHEMA, VERSION
@@ -131,7 +132,7 @@ class Store:
         except FileNotFoundError:
             return DATED.empty_table()
         try:
-            file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
+            file = pq.ParquetFile(arrow_stream(data), page_checksum_verification=True)
             table = file.read(use_threads=False).select(SCHEMA.names).cast(SCHEMA)
         except (pa.ArrowException, OSError, KeyError, ValueError):
             raise DamagedPartitionError(
