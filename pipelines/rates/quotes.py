@@ -13,6 +13,8 @@ from jaxtyping import Array
 
 from pipelines.errors import InputError
 from pipelines.files import Column, ReadOptions, Table
+from pipelines.files.cells import cells_from, shown
+from pipelines.files.numbers import parse_numbers
 from pipelines.rates.grid import CurveGrid
 from pipelines.rates.instruments import (
     INSTRUMENT_COLUMNS,
@@ -33,6 +35,7 @@ _COLUMNS = [
     Column("normal_vol", "fraction", aliases=["bachelier vol"], limit=math.inf),
     Column("weight", aliases=["weights"]),
 ]
+_NUMBER_LIKE = re.compile(r"\W*\d(?:\d|\W|e|bps?)*")
 _VOL_KINDS = {"black": ["lognormal"], "normal": ["bachelier"]}
 _LAYOUTS = {
     "smile": [
@@ -254,13 +257,28 @@ def _cap_strip(table: Table) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     return frame, rows, table.problems[rows]
 
 
+def _offsets(table: Table, options: ReadOptions) -> dict[str, float]:
+    """The columns that a number names, and each one's distance from the forward rate."""
+    written = {
+        name: re.sub(r"^atmf?\s*|(?<=[+-])\s+", "", name.strip().lower())
+        for name in map(str, table.frame.columns)
+    }
+    names = [name for name, text in written.items() if _NUMBER_LIKE.fullmatch(text)]
+    cells = {"the offset": cells_from([written[name] for name in names])}
+    lines = np.full(len(names), table.lines[0] - 1)
+    (found,) = parse_numbers(cells, options.decimal_mark, None, table.source, lines).values()
+    if found.unreadable.any():
+        raise InputError(
+            f"{table.source}: column {shown(names[found.unreadable.argmax()])} is not a strike "
+            "offset; write basis points, as in -50"
+        )
+    offsets = np.where(found.has_unit, found.values, found.values / 1e4)
+    return dict(zip(names, offsets, strict=True))
+
+
 def _smile(first: Table, options: ReadOptions) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """Swaption volatilities under strike offsets in bp: Black in percent, or normal in bp."""
-    offsets = {
-        str(name): float(match[1])
-        for name in first.frame.columns
-        if (match := re.fullmatch(r"([+-]?\d+(?:\.\d+)?) ?(bps?)?", str(name).strip()))
-    }
+    offsets = _offsets(first, options)
     # Names differ only by sign, which a search by name ignores.
     cells = first.raw[list(offsets)].set_axis([f"vol {n}" for n in range(len(offsets))], axis=1)
     columns = [Column(name, "fraction", unit="decimal") for name in cells.columns]
@@ -268,10 +286,8 @@ def _smile(first: Table, options: ReadOptions) -> tuple[pd.DataFrame, np.ndarray
     rows, which = np.nonzero(
         vols.frame.notna().to_numpy() | ((vols.problems != "") | (first.problems != ""))[:, None]
     )
-    values, shifts = (
-        vols.frame.to_numpy(float)[rows, which],
-        np.array(list(offsets.values()))[which] / 1e4,
-    )
+    values = vols.frame.to_numpy(float)[rows, which]
+    shifts = np.array(list(offsets.values()))[which]
     black = words(first, "model")[rows] == "black"
     expiry = numbers(first, "expiry")[rows]
     frame = pd.DataFrame(

@@ -24,7 +24,7 @@ _NUMBERS = ("steps_per_year", "level", "discount", "vol", "pi", "shift")
 _COLUMNS = [
     Column("format_version", required=True),
     DATE,
-    Column("model", "text"),
+    Column("model", "choice", choices={"ho-lee": [], "bdt": []}),
     Column("status", "text"),
     *map(Column, (*_NUMBERS, "median_rate")),
 ]

@@ -121,6 +121,10 @@ def test_the_first_format_still_loads(write):
         trees.lattice("2024-01-03")
 
 
+def test_a_saved_model_may_be_in_any_letter_case(write):
+    assert load_rate_trees(write(FIRST_FORMAT.replace("bdt", "BDT"))).model == "bdt"
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

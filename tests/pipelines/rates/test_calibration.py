@@ -8,12 +8,14 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from pipelines.errors import InputError
+from pipelines.files import ReadOptions
 from pipelines.rates import (
     build_rate_trees,
     calibrate_rates,
     load_rate_trees,
     price_rate_instruments,
 )
+from pipelines.rates.quotes import read_quote_rows
 from tests.devices import assert_lowers, assert_portable
 from trees.batch import record_programs
 
@@ -208,6 +210,30 @@ def test_bdt_fits_in_float32_on_any_device_with_dates_between_levels(curve):
 def test_quotes_that_name_no_instrument_are_not_taken_for_caps(curve):
     with pytest.raises(InputError, match="missing column instrument"):
         calibrate_rates(curve, CAPS.drop(columns="instrument").assign(black_vol=0.2), model="bdt")
+
+
+@pytest.mark.parametrize(
+    "offsets",
+    [
+        "\u221250,0,+50",
+        "(50),0,５０",
+        "-5.0E+01,0,5E1",
+        "-50bp,ATM,50 bps",
+        "-0.5%,0,0.5%",
+        "ATM-50,ATM,ATM + 50",
+    ],
+)
+def test_a_smiles_offsets_are_read_like_any_number(tmp_path, offsets):
+    smile = tmp_path / "smile.csv"
+    smile.write_text(f"model,expiry,tenor,{offsets},desk 2\nblack,1,4,27,25,24,7", "utf-8")
+    quotes = read_quote_rows(smile, ReadOptions())
+    assert quotes.frame["strike_offset"].tolist() == [-0.005, 0, 0.005]
+    assert quotes.values.tolist() == [0.27, 0.25, 0.24]
+
+
+def test_an_unreadable_offset_is_refused_and_not_skipped(write):
+    with pytest.raises(InputError, match="column '50-' is not a strike offset"):
+        read_quote_rows(write("model,expiry,tenor,50-,0,50\nblack,1,4,27,25,24"), ReadOptions())
 
 
 def test_a_swaption_smile_sheet_and_caps_together(curve, write):
