@@ -37,6 +37,7 @@ def test_european_tables(shared):
         assert row[row["greek"]] == pytest.approx(row["value"], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_andersen_lake(shared):
     found = priced(table(shared, "american_andersen_lake.csv", exercise="american"))
     assert_allclose(found["price"], found["value_derived"], atol=2e-4)
@@ -81,6 +82,7 @@ def test_lookbacks(shared, kind, payoff):
     assert_allclose(found["price"], found["value"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_greeks_of_500_random_options():
     book = random_book(500, seed=3)
     found = priced(book, greeks=True)

@@ -26,6 +26,7 @@ def test_every_payoff_has_a_contract():
     assert set(PAYOFFS) == {c.name for c in CONTRACTS} - {"barrier", "double barrier"}
 
 
+@pytest.mark.slow
 def test_barrier_greeks_match_the_closed_form():
     kinds = {
         "down-out": (ql.Barrier.DownOut, 90),

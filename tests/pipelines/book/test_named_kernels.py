@@ -70,6 +70,7 @@ def test_greeks_on_crr_have_no_sawtooth():
         assert np.quantile(error, 0.97) < 0.02, name
 
 
+@pytest.mark.slow
 def test_accelerator_layout_and_float32():
     book = random_book(100, seed=9).assign(type="put", exercise="american", dividend_yield=0.0)
     expected = price_book(book, tree="crr", greeks=True)

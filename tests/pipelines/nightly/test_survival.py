@@ -37,6 +37,7 @@ LOOPBACK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_kill_at_every_write(unbroken, tmp_path):
     arguments = [unbroken / "quotes", unbroken / "store", tmp_path]
@@ -64,6 +65,7 @@ def test_the_command_killed_from_outside(unbroken, store):
     assert contents(store) == contents(unbroken / "store")
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_at_any_write_of_a_correction(quotes, tmp_path, monkeypatch):
     corrected = HISTORY[HISTORY["expiry"] == HISTORY["expiry"].min()]
     corrected = corrected.assign(price=corrected["price"] + 0.1 * (corrected["date"] == DAYS[0]))
@@ -142,6 +144,7 @@ def test_a_local_cluster_stays_on_loopback_and_outlives_a_worker(unbroken, store
     assert contents(store) == contents(unbroken / "store")
 
 
+@pytest.mark.slow
 def test_joining_a_cluster(unbroken, store):
     from distributed import LocalCluster
 

@@ -311,6 +311,7 @@ def test_the_optionmetrics_curve_is_in_percent_and_parity_agrees_with_it(shared)
     np.testing.assert_allclose(forwards(implied), forwards(quotes), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "classes"),
     [

@@ -123,7 +123,8 @@ def test_weights_and_every_way_of_quoting(curve):
     assert fit.residuals["relative_error"][5] == pytest.approx(-0.5)
 
 
-@pytest.mark.parametrize("pi", [pytest.param(0.4, marks=pytest.mark.slow), 0.23])
+@pytest.mark.slow
+@pytest.mark.parametrize("pi", [0.4, 0.23])
 def test_ho_lee_recovers_pi_and_delta_from_several_strikes(pi, tmp_path):
     truth = build_rate_trees(FLAT, model="ho-lee", vol=0.01, pi=pi)
     fit = calibrate_rates(FLAT, quotes_from(truth, zero_calls([-1, 0, 1])), model="ho-lee")
@@ -146,6 +147,7 @@ def test_the_joint_ho_lee_fit_lowers_for_accelerators():
         assert_lowers(function, *arguments)
 
 
+@pytest.mark.slow
 def test_at_the_money_quotes_do_not_identify_pi_but_fix_the_volatility():
     truth = build_rate_trees(FLAT, model="ho-lee", vol=0.01, pi=0.4)
     found = calibrate_rates(
@@ -155,6 +157,7 @@ def test_at_the_money_quotes_do_not_identify_pi_but_fix_the_volatility():
     assert found["vol"] == pytest.approx(0.01, rel=0.01)
 
 
+@pytest.mark.slow
 def test_ho_lee_at_negative_rates_where_black_volatilities_mean_nothing():
     negative = FLAT.assign(zero_rate=-0.005)
     quotes = CAPS.assign(

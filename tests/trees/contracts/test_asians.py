@@ -104,6 +104,7 @@ def price_rows(**columns):
     return np.asarray(general(book))[: max(map(np.size, columns.values()))]
 
 
+@pytest.mark.slow
 def test_levy_table(shared):
     row = reference(shared, "asian_discrete_avg_price_levy")
     years, market = row["first_fixing"] + row["length"], {"spot": 90.0, "rate": 0.025, "vol": 0.13}

@@ -86,6 +86,7 @@ def summary(name, steps):
     return jax.vmap(one)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_state_prices_sum_to_the_bond_and_reprice_the_spot(name):
     spot, years, rate, carry_cost, _ = market = random_markets()
