@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from pipelines.runtime import computing
 from trees.rates import RateLattice, bdt, ho_lee_delta, ho_lee_from_vols
 
 Model = Literal["ho-lee", "bdt"]
+_MODELS = get_args(Model)
 
 FORMAT_VERSION = 1
 """Raised whenever a saved column changes its meaning. Every earlier version must still load."""
@@ -24,14 +25,14 @@ _NUMBERS = ("steps_per_year", "level", "discount", "vol", "pi", "shift")
 _COLUMNS = [
     Column("format_version", required=True),
     DATE,
-    Column("model", "choice", choices={"ho-lee": [], "bdt": []}),
+    Column("model", "choice", choices=dict.fromkeys(_MODELS, ())),
     Column("status", "text"),
     *map(Column, (*_NUMBERS, "median_rate")),
 ]
 
 
 def check_model(model: str) -> None:
-    if model not in ("ho-lee", "bdt"):
+    if model not in _MODELS:
         raise InputError(f"the model must be ho-lee or bdt, not {model!r}")
 
 
@@ -193,7 +194,7 @@ def load_rate_trees(source: Source, *, options: ReadOptions | None = None) -> Ra
     first = firsts[day]
     for failed, message in (
         (
-            (model != model[0]) | ~np.isin(model[:1], ["ho-lee", "bdt"]),
+            (model != model[0]) | ~np.isin(model[:1], _MODELS),
             "model must be ho-lee or bdt, and the same on every row",
         ),
         (

@@ -114,5 +114,5 @@ def test_a_setting_known_only_by_its_address_is_not_kept():
 
 
 def test_no_two_contracts_share_the_name_that_finds_their_traces():
-    found = {id(x): x for x in catalogue.CONTRACTS}.values()
+    found = catalogue.CONTRACTS
     assert len({repr(contract) for contract in found}) == len(found) > 10
